@@ -1,0 +1,40 @@
+cmake_minimum_required(VERSION 3.25)
+project(flowproof VERSION 0.1.0 LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+set(CMAKE_CXX_FLAGS_RELEASE "-O2 -g1 -DNDEBUG")
+
+set(FLOWPROOF_SANITIZE "" CACHE STRING "Value for -fsanitize=, such as address,undefined")
+# Designated initialisers are how option structs are filled here, so leaving members out is intended.
+add_compile_options(-Wall -Wextra -Werror -Wno-missing-field-initializers)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # GCC 12 finds overlaps inside std::string, and reads past boost::container::small_vector, that are not there.
+  add_compile_options(-Wno-restrict -Wno-stringop-overread)
+endif()
+if(FLOWPROOF_SANITIZE)
+  add_compile_options(-fsanitize=${FLOWPROOF_SANITIZE} -fno-sanitize-recover=all -O1 -g1 -D_GLIBCXX_ASSERTIONS)
+  add_link_options(-fsanitize=${FLOWPROOF_SANITIZE})
+endif()
+
+include(cmake/dependencies.cmake)
+include(cmake/layer.cmake)
+
+flowproof_layer(base PUBLIC fmt::fmt Threads::Threads PRIVATE ZLIB::ZLIB)
+flowproof_layer(model ABOVE base PUBLIC Boost::headers PRIVATE hwy::hwy pugixml::pugixml)
+flowproof_layer(openflow ABOVE model PRIVATE openvswitch)
+flowproof_layer(probe ABOVE model PRIVATE cadical)
+flowproof_layer(monitor ABOVE openflow probe PUBLIC nlohmann_json::nlohmann_json PRIVATE OpenSSL::Crypto)
+flowproof_layer(proxy ABOVE monitor PUBLIC spdlog::spdlog PRIVATE OpenSSL::SSL)
+flowproof_layer(lab ABOVE proxy)
+flowproof_layer(cli ABOVE lab PUBLIC CLI11::CLI11)
+target_compile_definitions(flowproof_cli PRIVATE FLOWPROOF_VERSION="${PROJECT_VERSION}")
+
+add_executable(flowproof src/main.cc)
+target_link_libraries(flowproof PRIVATE flowproof_cli)
+
+add_subdirectory(tests EXCLUDE_FROM_ALL)
+add_subdirectory(bench EXCLUDE_FROM_ALL)

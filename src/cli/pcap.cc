@@ -1,0 +1,37 @@
+#include "cli/pcap.h"
+
+#include <fstream>
+#include <system_error>
+
+#include "base/error.h"
+
+namespace flowproof::cli {
+namespace {
+
+// In the writer's byte order, which readers tell from the magic number.
+template <class... Numbers>
+void append_numbers(std::string& out, Numbers... numbers) {
+  (out.append(reinterpret_cast<const char*>(&numbers), sizeof numbers), ...);
+}
+
+}  // namespace
+
+void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds) {
+  const auto size = static_cast<uint32_t>(frame.size());
+  append_numbers(records, seconds, uint32_t{0}, size, size);
+  records.append(frame.begin(), frame.end());
+}
+
+void write_pcap(const std::string& path, std::span<const std::string> records) {
+  constexpr uint32_t kMagic = 0xa1b2c3d4;
+  constexpr uint32_t kEthernet = 1;
+  std::string header;
+  append_numbers(header, kMagic, uint16_t{2}, uint16_t{4}, uint64_t{0}, uint32_t{65535}, kEthernet);
+  std::ofstream file(path, std::ios::binary);
+  file << header;
+  for (const std::string& some : records) file << some;
+  file.close();
+  if (!file) throw Error(fmt::format("{}: {}", path, std::generic_category().message(errno)));
+}
+
+}  // namespace flowproof::cli

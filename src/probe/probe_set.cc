@@ -1,0 +1,149 @@
+#include "probe/probe_set.h"
+
+#include "probe/draw.h"
+
+namespace flowproof {
+
+Header ProbeSet::Entry::packet() const {
+  Header header;
+  std::ranges::copy(input, header.words.begin());
+  return header;
+}
+
+ProbeSet::ProbeSet(Prober prober, std::function<bool(const Rule*)> shuns) : prober_(prober), shuns_(std::move(shuns)) {
+  restart(std::move(prober));
+}
+
+const ProbeSet::Entry* ProbeSet::find(const Rule* rule) const {
+  const auto found = entries_.find(rule);
+  return found == entries_.end() ? nullptr : &found->second;
+}
+
+std::map<std::string, size_t> ProbeSet::reasons() const {
+  std::map<std::string, size_t> counted;
+  for (const auto& [text, shared] : reasons_) {
+    if (shared.use_count() > 1) counted[text] = shared.use_count() - 1;
+  }
+  return counted;
+}
+
+void ProbeSet::restart(Prober prober) {
+  prober_ = std::move(prober);
+  auto old = std::exchange(entries_, {});
+  queue_.clear();
+  counts_.fill(0);
+  for (const Rule* rule : prober_.pipeline().rules()) {
+    // An old packet is only ever a first guess, so it does no harm if the address now belongs to another rule.
+    auto kept = old.extract(rule);
+    Entry& entry = kept ? entries_.insert(std::move(kept)).position->second : entries_[rule];
+    entry.stale = true;
+    entry.reason.reset();
+    queue_.push_back(rule);
+  }
+  stale_count_ = entries_.size();
+}
+
+void ProbeSet::mark_stale(const Rule* rule) {
+  const auto found = entries_.find(rule);
+  if (found == entries_.end() || found->second.stale) return;
+  Entry& entry = found->second;
+  entry.stale = true;
+  entry.reason.reset();
+  --counts_[static_cast<size_t>(entry.verdict)];
+  ++stale_count_;
+  queue_.push_back(rule);
+}
+
+void ProbeSet::note(const Delta& delta) {
+  for (const auto& [before, after] : delta.rules) {
+    if (before) {
+      mark_stale(before.get());
+      stale_count_ -= entries_.erase(before.get());
+    }
+    if (after && entries_.try_emplace(after.get()).second) {
+      ++stale_count_;
+      queue_.push_back(after.get());
+    }
+  }
+  for (const Delta::RuleChange& change : delta.rules) {
+    if (stale_count_ == entries_.size()) break;
+    if (change.before) note_change(*change.before, true);
+    if (change.after && !change.before) note_change(*change.after, false);
+  }
+  // Groups change seldom, and any rule's packets may come to one.
+  if (!delta.groups.empty() && stale_count_ < entries_.size()) {
+    for (const auto& [rule, entry] : entries_) mark_stale(rule);
+  }
+  if (queue_.size() > (2 * entries_.size()) + 1024) {
+    queue_.clear();
+    for (const auto& [rule, entry] : entries_) {
+      if (entry.stale) queue_.push_back(rule);
+    }
+  }
+}
+
+void ProbeSet::reconsider(const Rule& rule) { note_change(rule, true); }
+
+void ProbeSet::note_change(const Rule& changed, bool removed) {
+  const Pipeline& pipeline = prober_.pipeline();
+  const TableGraph& graph = pipeline.graph();
+  Header inputs = graph.stable_bits(changed.table);
+  inputs.fill(field::at(kInputWords, 0, (kWords - kInputWords) * 64), false);
+  const Match on_input = changed.match.keep(inputs);
+  for (const auto& [id, table] : pipeline.tables()) {
+    const bool same_table = id == changed.table;
+    const Match shared = on_input.keep(graph.stable_bits(id));
+    table.overlapping(Cube(shared), 0, [&](const Rule* rule) {
+      const auto found = entries_.find(rule);
+      if (found == entries_.end() || found->second.stale) return;
+      const Entry& entry = found->second;
+      bool affected = true;
+      if (entry.verdict == Verdict::kProvable) {
+        affected = std::ranges::all_of(
+            on_input.terms(), [&](const Term& term) { return (entry.input[term.word] & term.mask) == term.value; });
+      } else if (entry.verdict == Verdict::kShadowed && same_table && graph.is_entry_only(id)) {
+        affected = removed && std::ranges::count(entry.because, &changed) != 0;
+      }
+      if (affected) mark_stale(rule);
+    });
+  }
+}
+
+void ProbeSet::update(const Rule* rule, Entry& entry) {
+  const Question question = question_for(rule);
+  if (entry.verdict == Verdict::kProvable && entry.vantage < prober_.vantages().size()) {
+    Probe probe{.packet = entry.packet(), .vantage = entry.vantage};
+    const Trial trial = try_probe(prober_.pipeline(), question, prober_.vantages()[entry.vantage], probe);
+    if (trial.good && trial.merit >= Trial::kSound) return;
+  }
+  Finding finding = prober_.decide(question, ++searches_);
+  entry.verdict = finding.verdict;
+  entry.because = std::move(finding.because);
+  if (finding.probe) {
+    std::copy_n(finding.probe->packet.words.begin(), kInputWords, entry.input.begin());
+    entry.vantage = static_cast<uint8_t>(finding.probe->vantage);
+  } else if (finding.verdict == Verdict::kUnobservable || finding.verdict == Verdict::kUnsupported) {
+    constexpr size_t kMaxReasons = 256;
+    if (reasons_.size() > kMaxReasons) std::erase_if(reasons_, [](const auto& one) { return one.second.use_count() == 1; });
+    auto& shared = reasons_[finding.reason];
+    if (!shared) shared = std::make_shared<const std::string>(finding.reason);
+    entry.reason = shared;
+  }
+}
+
+std::vector<const Rule*> ProbeSet::refresh(size_t limit) {
+  std::vector<const Rule*> refreshed;
+  for (; !queue_.empty() && refreshed.size() < limit; queue_.pop_front()) {
+    const auto found = entries_.find(queue_.front());
+    if (found == entries_.end() || !found->second.stale) continue;
+    Entry& entry = found->second;
+    update(found->first, entry);
+    entry.stale = false;
+    --stale_count_;
+    ++counts_[static_cast<size_t>(entry.verdict)];
+    refreshed.push_back(found->first);
+  }
+  return refreshed;
+}
+
+}  // namespace flowproof

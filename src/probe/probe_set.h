@@ -1,0 +1,64 @@
+// The verdict and probe of every rule of a pipeline, kept up as the pipeline changes.
+//
+// A change is followed by what it can affect: rules that no packet shares with the changed one are left alone, and a
+// probe that the changed rule does not match stays valid without a second look.
+#pragma once
+
+#include <deque>
+
+#include "model/command.h"
+#include "probe/prober.h"
+
+namespace flowproof {
+
+class ProbeSet {
+ public:
+  struct Entry {
+    Verdict verdict = Verdict::kTimeout;
+    bool stale = true;  // the rest is from before a change, or not there yet
+    uint8_t vantage = 0;
+    std::array<uint64_t, kInputWords> input{};
+    std::vector<const Rule*> because;
+    std::shared_ptr<const std::string> reason;  // of an unobservable or unsupported rule
+
+    Header packet() const;
+  };
+
+  // `shuns` names rules that other rules' probes must not pass; call reconsider() for a rule when its answer changes.
+  explicit ProbeSet(Prober prober, std::function<bool(const Rule*)> shuns = {});
+
+  const Prober& prober() const { return prober_; }
+  Question question_for(const Rule* rule) const { return {.rule = rule, .shuns = shuns_}; }
+  // Null for a rule that the pipeline lacks.
+  const Entry* find(const Rule* rule) const;
+  size_t stale_count() const { return stale_count_; }
+  // Rules that are not stale, by verdict.
+  const std::array<size_t, kVerdicts>& counts() const { return counts_; }
+  // Of the unobservable and unsupported ones, how many for each reason.
+  std::map<std::string, size_t> reasons() const;
+
+  // These only mark; refresh() does the work.
+  void note(const Delta& delta);
+  void reconsider(const Rule& rule);
+  void mark_stale(const Rule* rule);
+  // For when the rules were replaced wholesale, or ports or vantages changed.
+  void restart(Prober prober);
+
+  // Brings up to `limit` stale entries up to date, and returns their rules.
+  std::vector<const Rule*> refresh(size_t limit = SIZE_MAX);
+
+ private:
+  void note_change(const Rule& changed, bool removed);
+  void update(const Rule* rule, Entry& entry);
+
+  Prober prober_;
+  std::function<bool(const Rule*)> shuns_;
+  std::unordered_map<const Rule*, Entry> entries_;
+  std::deque<const Rule*> queue_;  // may hold rules that have gone since
+  size_t stale_count_ = 0;
+  std::array<size_t, kVerdicts> counts_{};
+  std::map<std::string, std::shared_ptr<const std::string>> reasons_;
+  uint64_t searches_ = 0;
+};
+
+}  // namespace flowproof
