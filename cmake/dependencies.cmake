@@ -1,13 +1,17 @@
 find_package(Boost 1.81 REQUIRED)
 find_package(CLI11 REQUIRED)
 find_package(fmt REQUIRED)
-find_package(hwy REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(OpenSSL 3 REQUIRED)
 find_package(pugixml REQUIRED)
 find_package(spdlog REQUIRED)
 find_package(Threads REQUIRED)
 find_package(ZLIB REQUIRED)
+
+# Only its headers: see src/model/leaf_scan.cc.
+find_path(HIGHWAY_INCLUDE hwy/highway.h REQUIRED)
+add_library(highway INTERFACE)
+target_include_directories(highway SYSTEM INTERFACE ${HIGHWAY_INCLUDE})
 
 find_library(CADICAL_LIBRARY cadical REQUIRED)
 add_library(cadical INTERFACE)

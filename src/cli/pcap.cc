@@ -1,6 +1,5 @@
 #include "cli/pcap.h"
 
-#include <fstream>
 #include <system_error>
 
 #include "base/error.h"
@@ -22,16 +21,16 @@ void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds) 
   records.append(frame.begin(), frame.end());
 }
 
-void write_pcap(const std::string& path, std::span<const std::string> records) {
+PcapFile::PcapFile(const std::string& path) : path_(path), file_(path, std::ios::binary) {
   constexpr uint32_t kMagic = 0xa1b2c3d4;
   constexpr uint32_t kEthernet = 1;
   std::string header;
   append_numbers(header, kMagic, uint16_t{2}, uint16_t{4}, uint64_t{0}, uint32_t{65535}, kEthernet);
-  std::ofstream file(path, std::ios::binary);
-  file << header;
-  for (const std::string& some : records) file << some;
-  file.close();
-  if (!file) throw Error(fmt::format("{}: {}", path, std::generic_category().message(errno)));
+  write(header);
+}
+
+void PcapFile::write(std::string_view records) {
+  if (!(file_ << records << std::flush)) throw Error(fmt::format("{}: {}", path_, std::generic_category().message(errno)));
 }
 
 }  // namespace flowproof::cli

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <fstream>
 #include <string>
 
 #include "base/bytes.h"
@@ -8,7 +9,16 @@ namespace flowproof::cli {
 
 // One Ethernet frame as a record of a classic pcap file.
 void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds);
-// Throws Error.
-void write_pcap(const std::string& path, std::span<const std::string> records);
+
+// Its methods throw Error.
+class PcapFile {
+ public:
+  explicit PcapFile(const std::string& path);
+  void write(std::string_view records);
+
+ private:
+  std::string path_;
+  std::ofstream file_;
+};
 
 }  // namespace flowproof::cli

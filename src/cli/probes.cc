@@ -39,12 +39,48 @@ struct Tally {
   }
 };
 
-// The report is put together from pieces that threads write on their own.
-struct Report {
-  std::vector<std::string> entries;
-  std::vector<std::string> pcap_records;
+// What a thread has to say about some rules.
+struct Piece {
+  std::string text;
+  std::string pcap_records;
   Tally tally;
-  size_t rules = 0;
+};
+
+// Writes pieces in order as soon as it can, so that the report is never held whole.
+class Report {
+ public:
+  Tally tally;
+  size_t rules = 0;   // of the switches that are done
+  size_t pieces = 0;  // likewise
+  bool has_text = false;
+
+  explicit Report(const std::string& pcap) {
+    if (!pcap.empty()) pcap_.emplace(pcap);
+  }
+  void add(size_t index, const Piece& piece) {
+    std::unique_lock lock(mutex_);
+    if (index != written_) {
+      early_.emplace(index, piece);
+      return;
+    }
+    // No other thread has the next piece, so none writes meanwhile.
+    decltype(early_)::node_type next;
+    for (const Piece* due = &piece; due != nullptr; due = next ? &next.mapped() : nullptr) {
+      lock.unlock();
+      print(due->text);
+      if (pcap_) pcap_->write(due->pcap_records);
+      tally.add(due->tally);
+      has_text |= !due->text.empty();
+      lock.lock();
+      next = early_.extract(++written_);
+    }
+  }
+
+ private:
+  std::optional<PcapFile> pcap_;
+  std::mutex mutex_;
+  size_t written_ = 0;
+  std::map<size_t, Piece> early_;
 };
 
 class SwitchAnalysis {
@@ -54,6 +90,10 @@ class SwitchAnalysis {
     pipeline_.miss = options.miss == "drop" ? Miss::kDrop : Miss::kController;
     for (const SharedRule& rule : openflow::load_dump(dump, pipeline_, threads)) replaced_.push_back(rule.get());
     std::ranges::sort(replaced_);
+    for (const SharedRule& rule : dump.rules) {
+      const auto [level, is_new] = levels_.try_emplace(level_of(*rule), rule->actions.get());
+      if (level->second != nullptr && !level->second->same_as(*rule->actions)) level->second = nullptr;
+    }
   }
 
   void add_to(Report& report, ProgressBar& progress) {
@@ -61,28 +101,23 @@ class SwitchAnalysis {
                         {.seed = options_.seed, .budget = options_.budget > 0 ? options_.budget : SearchOptions::kDefaultBudget});
     // Rules of one table take microseconds each; in a pipeline a few may take very long.
     const size_t grain = pipeline_.graph().is_single_table() ? 128 : 4;
-    const size_t first = report.entries.size();
-    const size_t pieces = (dump_.rules.size() + grain - 1) / grain;
-    report.entries.resize(first + pieces);
-    report.pcap_records.resize(first + pieces);
-    std::vector<Tally> tallies(pieces);
     parallel_ranges(dump_.rules.size(), grain, threads_, [&](size_t begin, size_t end) {
-      const size_t piece = begin / grain;
-      thread_local std::string text;
-      text.clear();
-      Tally tally;
-      for (size_t i = begin; i < end; ++i) {
-        report_on(prober, i, report.rules + i == 0, text, report.pcap_records[first + piece], tally);
-      }
-      report.entries[first + piece] = text;
-      tallies[piece] = tally;
+      thread_local Piece piece;
+      piece.text.clear();
+      piece.pcap_records.clear();
+      piece.tally = {};
+      for (size_t i = begin; i < end; ++i) report_on(prober, i, report.rules + i == 0, piece);
+      report.add(report.pieces + (begin / grain), piece);
       progress.advance(end - begin);
     });
-    for (const Tally& tally : tallies) report.tally.add(tally);
+    report.pieces += (dump_.rules.size() + grain - 1) / grain;
     report.rules += dump_.rules.size();
   }
 
  private:
+  static uint32_t level_of(const Rule& rule) { return uint32_t{rule.table} << 16 | rule.priority; }
+  bool is_contested(const Rule& rule) const { return levels_.at(level_of(rule)) == nullptr; }
+
   std::vector<Vantage> vantages() {
     for (const Port port : options_.ports.empty() ? named_ports(pipeline_) : parse_ports(options_.ports)) pipeline_.ports[port];
     if (!options_.ports.empty()) return open_vantages(pipeline_);
@@ -94,11 +129,12 @@ class SwitchAnalysis {
     return open_vantages(pipeline_);
   }
 
-  void report_on(const Prober& prober, size_t index, bool is_first, std::string& text, std::string& pcap, Tally& tally) const {
+  void report_on(const Prober& prober, size_t index, bool is_first, Piece& piece) const {
+    auto& [text, pcap, tally] = piece;
     const Rule& rule = *dump_.rules[index];
     const bool replaced = std::ranges::binary_search(replaced_, &rule);
     const Finding finding = replaced ? replaced_by(pipeline_.find(rule)) : prober.decide({.rule = &rule}, index);
-    const std::vector<const Rule*> rivals = replaced ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
+    const std::vector<const Rule*> rivals = replaced || !is_contested(rule) ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
     ++tally.verdicts[static_cast<size_t>(finding.verdict)];
     tally.ambiguous += static_cast<size_t>(!rivals.empty());
     const RuleReport entry{dump_, rule, finding, prober.vantages(), rivals, names_switch_};
@@ -123,25 +159,19 @@ class SwitchAnalysis {
   bool names_switch_;
   Pipeline pipeline_;
   std::vector<const Rule*> replaced_;
+  // For each table and priority, the actions that all its rules have; null if they differ, and so may be ambiguous.
+  boost::unordered_flat_map<uint32_t, const Actions*> levels_;
 };
 
-void print_json(const Report& report, const openflow::Dump& dump) {
-  std::string head = fmt::format(R"({{"summary":{{"rules":{})", report.rules);
+void print_json_summary(const Report& report, const openflow::Dump& dump) {
+  std::string text = fmt::format("\n],\n\"summary\":{{\"rules\":{}", report.rules);
   for (size_t i = 0; i < static_cast<size_t>(Verdict::kUnobservable); ++i) {
-    head += fmt::format(R"(,"{}":{})", name_of(static_cast<Verdict>(i)), report.tally.verdicts[i]);
+    text += fmt::format(R"(,"{}":{})", name_of(static_cast<Verdict>(i)), report.tally.verdicts[i]);
   }
-  head += fmt::format(R"(,"ambiguous":{},"skipped_lines":{}}},"rules":[)", report.tally.ambiguous, dump.skipped_lines);
-  print(head);
-  for (const std::string& piece : report.entries) print(piece);
-  print("\n]}\n");
+  print(fmt::format("{},\"ambiguous\":{},\"skipped_lines\":{}}}}}\n", text, report.tally.ambiguous, dump.skipped_lines));
 }
 
-void print_text(const Report& report, const openflow::Dump& dump) {
-  bool any = false;
-  for (const std::string& piece : report.entries) {
-    print(piece);
-    any |= !piece.empty();
-  }
+void print_text_summary(const Report& report, const openflow::Dump& dump) {
   std::vector<std::string> parts;
   for (size_t i = 0; i < kVerdicts; ++i) {
     const std::string_view name = name_of(static_cast<Verdict>(i));
@@ -150,7 +180,7 @@ void print_text(const Report& report, const openflow::Dump& dump) {
   std::string summary = fmt::format("{}: {}.", count_of(report.rules, "rule"), fmt::join(parts, ", "));
   if (report.tally.ambiguous > 0) summary += fmt::format(" {} ambiguous.", report.tally.ambiguous);
   if (dump.skipped_lines > 0) summary += fmt::format(" {} skipped.", count_of(dump.skipped_lines, "other line"));
-  print(fmt::format("{}{}\n", any ? "\n" : "", painted(summary, Tone::kStrong)));
+  print(fmt::format("{}{}\n", report.has_text ? "\n" : "", painted(summary, Tone::kStrong)));
 }
 
 }  // namespace
@@ -164,17 +194,18 @@ int run_probes(const ProbesOptions& options) {
   for (size_t i = 0; i < std::min(dump.warnings.size(), kMaxWarnings); ++i) warn(dump.warnings[i]);
   if (dump.warnings.size() > kMaxWarnings) warn(fmt::format("and {} more like these", dump.warnings.size() - kMaxWarnings));
 
-  Report report;
+  Report report(options.pcap);
+  if (options.json) print(R"({"rules":[)");
   {
     size_t total = 0;
     for (const openflow::SwitchDump& one : dump.switches) total += one.rules.size();
-    ProgressBar progress("Searching", total);
+    // On a terminal the report itself shows the progress.
+    ProgressBar progress("Searching", output_is_terminal() ? 0 : total);
     for (const openflow::SwitchDump& one : dump.switches) {
       SwitchAnalysis(one, options, threads, dump.switches.size() > 1).add_to(report, progress);
     }
   }
-  if (!options.pcap.empty()) write_pcap(options.pcap, report.pcap_records);
-  options.json ? print_json(report, dump) : print_text(report, dump);
+  options.json ? print_json_summary(report, dump) : print_text_summary(report, dump);
   return kNothingFound;
 }
 

@@ -11,8 +11,10 @@
 
 namespace flowproof::cli {
 
+bool output_is_terminal() { return isatty(STDOUT_FILENO) != 0; }
+
 std::string painted(std::string_view text, Tone tone) {
-  static const bool kColour = isatty(STDOUT_FILENO) != 0 && std::getenv("NO_COLOR") == nullptr;
+  static const bool kColour = output_is_terminal() && std::getenv("NO_COLOR") == nullptr;
   static constexpr std::array kCodes{"1;31", "33", "32", "1"};
   return kColour ? fmt::format("\x1b[{}m{}\x1b[0m", kCodes[static_cast<size_t>(tone)], text) : std::string(text);
 }

@@ -11,6 +11,7 @@ enum class Tone : uint8_t { kBad, kWarning, kGood, kStrong };
 // For standard output. Honours NO_COLOR.
 std::string painted(std::string_view text, Tone tone);
 
+bool output_is_terminal();
 // Writes to standard output at once. Throws Error if that fails.
 void print(std::string_view text);
 void warn(std::string_view text);

@@ -28,6 +28,18 @@ void add_winner(Lookup& found, const Rule* rule) {
   if (!rule->actions->same_as(*found.rule->actions)) found.rival = rule;
 }
 
+Lookup look_up_plain(const Pipeline& pipeline, TableId table, const Header& header, const Supposing& supposing) {
+  Lookup found;
+  int floor = 0;
+  for_each_matching(pipeline, table, header, supposing, floor, [&](const Rule* rule) {
+    if (rule->actions->conjunctive) return;
+    if (rule->priority > floor) found = {};
+    floor = rule->priority;
+    add_winner(found, rule);
+  });
+  return found;
+}
+
 // The conjunctions, as (priority, id), that have a matching rule for every clause; highest priority first.
 std::vector<std::pair<uint16_t, uint32_t>> complete_conjunctions(RuleSpan clauses) {
   std::map<std::pair<uint16_t, uint32_t>, uint64_t, std::greater<>> lacking;
@@ -49,6 +61,7 @@ std::vector<std::pair<uint16_t, uint32_t>> complete_conjunctions(RuleSpan clause
 class OnePacket {
  public:
   using Header = flowproof::Header;
+  static constexpr bool kMergesPaths = false;
 
   OnePacket(const Pipeline& pipeline, const Supposing& supposing, std::vector<Header>* looked_up)
       : pipeline_(pipeline), supposing_(supposing), looked_up_(looked_up) {}
@@ -72,18 +85,6 @@ class OnePacket {
 };
 
 }  // namespace
-
-Lookup look_up_plain(const Pipeline& pipeline, TableId table, const Header& header, const Supposing& supposing) {
-  Lookup found;
-  int floor = 0;
-  for_each_matching(pipeline, table, header, supposing, floor, [&](const Rule* rule) {
-    if (rule->actions->conjunctive) return;
-    if (rule->priority > floor) found = {};
-    floor = rule->priority;
-    add_winner(found, rule);
-  });
-  return found;
-}
 
 Lookup look_up(const Pipeline& pipeline, TableId table, const Header& header, const Supposing& supposing) {
   const Lookup plain = look_up_plain(pipeline, table, header, supposing);

@@ -21,9 +21,6 @@ struct Supposing {
 // The rule that takes `header` in one table, conjunctions included.
 Lookup look_up(const Pipeline& pipeline, TableId table, const Header& header, const Supposing& supposing = {});
 
-// The same without conjunctions: only rules that act by themselves.
-Lookup look_up_plain(const Pipeline& pipeline, TableId table, const Header& header, const Supposing& supposing = {});
-
 // Overwrites `run`. If given, `looked_up` gets the header as it was at each step.
 void interpret(const Pipeline& pipeline, const Header& input, const Supposing& supposing, Run& run,
                std::vector<Header>* looked_up = nullptr);

@@ -2,6 +2,7 @@
 
 // Highway compiles this file once for each instruction set, and picks among the results at run time.
 // clang-format off
+#define HWY_DISABLED_TARGETS (HWY_SSSE3 | HWY_SSE4)
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "model/leaf_scan.cc"
 #include <hwy/foreach_target.h>
@@ -10,7 +11,6 @@
 
 HWY_BEFORE_NAMESPACE();
 namespace flowproof::HWY_NAMESPACE {
-namespace {
 
 uint32_t scan(std::span<const LeafColumn> columns, size_t count, const uint64_t* value, const uint64_t* mask) {
   namespace hn = hwy::HWY_NAMESPACE;
@@ -30,17 +30,34 @@ uint32_t scan(std::span<const LeafColumn> columns, size_t count, const uint64_t*
   return static_cast<uint32_t>(overlapping & ((uint64_t{1} << count) - 1));
 }
 
-}  // namespace
 }  // namespace flowproof::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
 namespace flowproof {
 
-HWY_EXPORT(scan);
+namespace {
+
+// Highway's own chooser is in a shared library that spends 8 ms calibrating a timer as it loads: a third of our whole
+// run on a small table. So we ask the processor ourselves.
+auto* choose_scan() {
+#if HWY_ARCH_X86
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("aes");
+#endif
+#if HWY_TARGETS & HWY_AVX3
+  if (avx2 && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw")) return &N_AVX3::scan;
+#endif
+#if HWY_TARGETS & HWY_AVX2
+  if (avx2) return &N_AVX2::scan;
+#endif
+  return &HWY_STATIC_DISPATCH(scan);
+}
+
+}  // namespace
 
 uint32_t scan_leaf(std::span<const LeafColumn> columns, size_t count, const uint64_t* value, const uint64_t* mask) {
-  return HWY_DYNAMIC_DISPATCH(scan)(columns, count, value, mask);
+  static const auto kScan = choose_scan();
+  return kScan(columns, count, value, mask);
 }
 
 }  // namespace flowproof

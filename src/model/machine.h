@@ -10,11 +10,15 @@
 //   uint64_t read(const Header&, Slice);
 //   void decrement(Header&, Slice);
 //   Lookup lookup(TableId, const Header&, bool more_lookups_follow);
+//   static constexpr bool kMergesPaths;                     if true, it needs the next two as well
+//   uint64_t fingerprint(const Header&);
+//   void checkpoint(uint64_t state);                        what happens from here on follows from `state` alone
 //   const Group* group(GroupId);
 //   bool imagines();                                        whether earlier packets may have left any state behind;
 //   void imagine(Header&, Slice);                           if so, gives the slice any value
 #pragma once
 
+#include "base/random.h"
 #include "model/pipeline.h"
 #include "model/run.h"
 
@@ -108,6 +112,9 @@ class Machine {
     }
     const Scoped depth(depth_, depth_ + static_cast<int>(rule_ != nullptr && table <= table_));
     const Scoped current(table_, table);
+    if constexpr (Domain::kMergesPaths) {
+      if (selects_ == 0) domain_.checkpoint(fingerprint(uint64_t{as_port} << 1 | uint64_t{honour_miss}));
+    }
     if (const action::Learn* learned = pipeline_.graph().learned_in(table)) {
       result_.reads_learned = true;
       if (domain_.imagines() && take_learned_rule(*learned)) return;
@@ -130,6 +137,34 @@ class Machine {
     } else {
       execute(found.rule->actions->list);
     }
+  }
+
+  static uint64_t mix(uint64_t hash, uint64_t value) { return scramble(hash) + value; }
+  static uint64_t address(const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); }
+  template <class... Values>
+  static uint64_t mix_all(Values... values) {
+    uint64_t hash = 0;
+    ((hash = mix(hash, static_cast<uint64_t>(values))), ...);
+    return hash;
+  }
+  uint64_t packet_fingerprint() {
+    uint64_t hash = mix_all(domain_.fingerprint(packet_.header), packet_.vlan_written, packet_.unlabelled,
+                            packet_.translated, packet_.recirculations);
+    for (const auto& [header, slice] : packet_.stack) hash = mix_all(hash, domain_.fingerprint(header), slice.offset, slice.width);
+    for (const Action* action : packet_.action_set) hash = mix(hash, address(action));
+    return hash;
+  }
+  uint64_t fingerprint(uint64_t lookup) {
+    uint64_t hash = mix_all(lookup, packet_fingerprint(), unfinished_, table_, depth_, in_clone_, in_bucket_, recirculated_);
+    for (const auto& commit : result_.commits) hash = mix_all(hash, commit.translated, domain_.fingerprint(commit.header));
+    return hash;
+  }
+  // For `unfinished_`, in a scope that will put the packet back as it is now.
+  uint64_t with_packet_saved() {
+    if constexpr (Domain::kMergesPaths) {
+      if (unfinished_ != 0 || !packet_.action_set.empty()) return mix(unfinished_, packet_fingerprint());
+    }
+    return unfinished_;
   }
 
   Lookup look_up(TableId table, Port as_port) {
@@ -168,6 +203,12 @@ class Machine {
     while (last_lookup > 0 && !deref(actions[last_lookup - 1]).may_look_up()) --last_lookup;
     for (size_t i = 0; i < actions.size() && !stopped(); ++i) {
       const Scoped more(more_lookups_, more_lookups_ || i + 1 < last_lookup);
+      const bool last = !Domain::kMergesPaths || i + 1 == actions.size();
+      uint64_t rest = unfinished_;
+      for (size_t later = i + 1; !last && later < actions.size() && deref(actions[i]).may_look_up(); ++later) {
+        rest = mix_all(rest, address(&deref(actions[later])), table_, depth_);
+      }
+      const Scoped unfinished(unfinished_, rest);
       if (!std::visit([&](const auto& step) { return apply(step); }, deref(actions[i]).step)) break;
     }
   }
@@ -385,6 +426,7 @@ class Machine {
     return false;
   }
   bool apply(const action::Clone& clone) {
+    const Scoped unfinished(unfinished_, with_packet_saved());
     const Scoped packet(packet_, packet_);
     const Scoped inside(in_clone_, true);
     execute(clone.actions);
@@ -420,7 +462,11 @@ class Machine {
 
   bool apply(const action::ToGroup& call) {
     const Group* group = domain_.group(call.id);
-    if (group == nullptr) return unsupported("a group that is not defined");
+    if (group == nullptr) {
+      emit(port::kNone);
+      if (!result_.doubt) result_.emissions.back().undefined_group = call.id;
+      return true;
+    }
     if (depth_ >= kMaxDepth) return overrun();
     if (++groups_ > kMaxLookups) return unsupported("this many groups");
     result_.groups.push_back(call.id);
@@ -433,12 +479,18 @@ class Machine {
     if (group->type == GroupType::kSelect && !recirculate_in_place()) return false;
     const Scoped more(more_lookups_, more_lookups_ || buckets.size() > 1);
     if (group->type == GroupType::kSelect && buckets.size() > 1) return select_among(buckets);
-    for (const Bucket* bucket : buckets) run_bucket(*bucket);
+    for (const Bucket* bucket : buckets) {
+      const Scoped unfinished(unfinished_, bucket == buckets.back() ? unfinished_ : mix(unfinished_, address(bucket)));
+      run_bucket(*bucket);
+    }
     return true;
   }
   void run_bucket(const Bucket& bucket) {
     std::vector<const Action*> written;
     for (const Action& action : bucket.actions->list) written.push_back(&action);
+    // What the bucket adds to the action set runs later, on the header as it is now.
+    const Scoped unfinished(unfinished_, mix(unfinished_, 1));
+    unfinished_ = with_packet_saved();
     const Scoped depth(depth_, depth_ + 1);
     const Scoped inside(in_bucket_, true);
     const Scoped header(packet_.header, packet_.header);
@@ -452,12 +504,15 @@ class Machine {
     std::vector<Selection> before = std::move(result_.choices);
     if (before.empty()) before.resize(1);
     std::vector<Selection> after;
+    bool translated = false;
     for (const Bucket* bucket : buckets) {
       const size_t stacked = packet_.stack.size();
       const std::vector<const Action*> deferred = packet_.action_set;
       const Scoped commits(result_.commits, result_.commits);
+      const Scoped untranslated(packet_.translated, packet_.translated);
       result_.choices = before;
       run_bucket(*bucket);
+      translated |= packet_.translated;
       after.insert(after.end(), result_.choices.begin(), result_.choices.end());
       if (after.size() > kMaxChoices) return unsupported("select groups with this many outcomes");
       if (packet_.stack.size() != stacked || packet_.action_set != deferred || overran_) {
@@ -465,6 +520,7 @@ class Machine {
       }
     }
     result_.choices = std::move(after);
+    packet_.translated |= translated;
     return true;
   }
 
@@ -478,6 +534,7 @@ class Machine {
     if (packet_.recirculations >= kMaxRecirculations) return unsupported("this many ct actions in a row");
     const auto zone = static_cast<uint16_t>(track.zone_field ? domain_.read(packet_.header, *track.zone_field) : track.zone);
     {
+      const Scoped unfinished(unfinished_, with_packet_saved());
       const Scoped packet(packet_, packet_);
       if (!look_up_connection(track, zone)) return false;
       if (track.table) {
@@ -544,6 +601,7 @@ class Machine {
   BasicRun<H>& result_;
   Packet packet_;
   const Rule* rule_ = nullptr;
+  uint64_t unfinished_ = 0;  // a fingerprint of all that is to be done after the current action; 0 for nothing
   TableId table_ = 0;
   int depth_ = 0;
   int nesting_ = 0;

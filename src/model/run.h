@@ -26,12 +26,14 @@ struct Doubt {
 
 template <class HeaderType>
 struct BasicEmission {
-  // port::kNormal stands for "wherever the switch has learned that the destination is".
+  // port::kNormal stands for "wherever the switch has learned that the destination is", and port::kNone for
+  // "whatever `undefined_group` does".
   Port port = 0;
   HeaderType header;                                // only wire and tunnel fields; the input port is zero
   const action::Controller* controller = nullptr;  // if sent by that action, rather than by an output
   uint16_t max_length = UINT16_MAX;
   bool by_chance = false;  // sent by a bucket of a select group
+  GroupId undefined_group = kAnyGroup;
 };
 
 struct Step {

@@ -72,6 +72,25 @@ class ListingParser {
   std::set<uint32_t> lost_fields_;
 };
 
+void warn_of_undefined_groups(const std::string& file, const SwitchDump& dump, std::vector<std::string>& warnings) {
+  std::set<GroupId> defined;
+  for (const SharedGroup& group : dump.groups) defined.insert(group->id);
+  for (const SharedRule& rule : dump.rules) {
+    std::optional<GroupId> undefined;
+    if (!rule->actions->footprint.uses_groups) continue;
+    for_each_action(rule->actions->list, [&](const Action& action) {
+      const auto* group = action.as<action::ToGroup>();
+      if (group != nullptr && !defined.contains(group->id)) undefined = group->id;
+    });
+    if (!undefined) continue;
+    warnings.push_back(fmt::format(
+        "{}:{}: group {} is not defined. Such groups are taken to lead to no table, so a rule that only they lead to "
+        "will seem unreachable; add the output of `ovs-ofctl dump-groups`",
+        file, rule->line, *undefined));
+    return;
+  }
+}
+
 std::optional<Input> read_if_there(const std::filesystem::path& path) {
   for (const std::string& candidate : {path.string(), path.string() + ".gz"}) {
     if (std::filesystem::exists(candidate)) return read_input(candidate);
@@ -115,6 +134,7 @@ Dump read_dump(const Input& flows, const std::optional<Input>& groups, unsigned 
       // Few dumps use names, so we look for them only now. A real mistake fails again.
       dump.switches.push_back(parser.parse(infer_names(listing), threads, dump.warnings));
     }
+    warn_of_undefined_groups(flows.name, dump.switches.back(), dump.warnings);
   }
   return dump;
 }

@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "openflow/five_tuple.h"
 #include "openflow/ovs.h"
 
 // Its header declares bit-fields that only C allows.
@@ -79,8 +80,13 @@ Group parse_group(const std::string& text, const Names& names) {
 
 std::string match_text(const Rule& rule, const Names& names) {
   if (rule.note) return rule.note->text;
+  std::string text;
+  return names.ports().empty() && print_five_tuple(rule.match, text) ? text : library_match_text(rule.match, names);
+}
+
+std::string library_match_text(const Match& source, const Names& names) {
   match exported;
-  export_match(rule.match, exported);
+  export_match(source, exported);
   return printed([&](ds* out) { match_format(&exported, port_map(names), out, OFP_DEFAULT_PRIORITY); });
 }
 

@@ -39,6 +39,8 @@ Group parse_group(const std::string& text, const Names& names = {});
 // Without the priority; empty for a rule that matches everything.
 std::string match_text(const Rule& rule, const Names& names = {});
 std::string match_text(const Match& match);
+// The same, always by the library: the plain twin of the quick way for common matches.
+std::string library_match_text(const Match& source, const Names& names = {});
 // "table=1,priority=5,ip": what identifies the entry in a strict command.
 std::string entry_text(const Rule& rule, const Names& names = {});
 // The whole rule, cookie and timeouts included, as add-flows takes it.

@@ -18,7 +18,8 @@ class Explorer {
         goal_(goal),
         budget_(budget),
         circuit_(budget_),
-        recorder_(pipeline, question, circuit_, goal == Goal::kDifferenceWithState || goal == Goal::kHitWithState) {}
+        recorder_(pipeline, question, circuit_, goal == Goal::kDifferenceWithState || goal == Goal::kHitWithState,
+ goal == Goal::kProbe || goal == Goal::kDifferenceWithState) {}
 
   Exploration explore(const Cube& cube, const Header& preferred) {
     input_ = unknown_packet(circuit_, cube, vantage_, preferred);
@@ -31,8 +32,7 @@ class Explorer {
       if (!*solved) continue;
       escapes_.clear();
       if (follow_path()) return finish(Exploration::End::kFound);
-      for (const Literal condition : recorder_.path) escapes_.push_back(negated(condition));
-      circuit_.require_any(escapes_);
+      recorder_.rule_out_path(escapes_);
       if (!recorder_.hit) lead = recorder_.near_miss;
     }
   }
@@ -53,7 +53,7 @@ class Explorer {
     static_cast<RunFacts&>(concrete) = symbolic;
     for (const auto& emission : symbolic.emissions) {
       concrete.emissions.push_back({emission.port, evaluate(circuit_, emission.header, input_bits(vantage_)),
-                                    emission.controller, emission.max_length, emission.by_chance});
+                                    emission.controller, emission.max_length, emission.by_chance, emission.undefined_group});
       record_visibility(emission);
     }
     if (!recorder_.hit && !concrete.doubt) return false;
@@ -82,19 +82,25 @@ class Explorer {
     SymbolicRun with_rule;
     SymbolicRun without_rule;
     Probe probe;
-    recorder_.start_present_run();
+    recorder_.start_present_run(with_rule);
     const bool usable = run(with_rule, probe.present);
     result_.hit |= recorder_.hit;
     result_.packet = evaluate(circuit_, input_, input_bits(vantage_));
     if (goal_ == Goal::kHit || goal_ == Goal::kHitWithState) return recorder_.hit;
     if (!recorder_.hit || !usable) return false;
-    recorder_.start_absent_run();
+    recorder_.start_absent_run(without_rule);
     if (!run(without_rule, probe.absent)) return false;
 
     const Outcomes present = outcomes_of(probe.present, vantage_);
     const Outcomes absent = outcomes_of(probe.absent, vantage_);
     const Contrast difference = contrast(present, absent, vantage_);
     if (difference != Contrast::kSame && goal_ == Goal::kDifferenceWithState) return true;
+    if (difference != Contrast::kSame && recorder_.tie) {
+      // The difference is there for one way of breaking the tie, which we cannot count on.
+      if (!result_.doubt || result_.doubt->kind > Doubt::Kind::kAmbiguous) result_.doubt = recorder_.tie->first;
+      escapes_.push_back(negated(recorder_.tie->second));
+      return false;
+    }
     if (difference == Contrast::kDiffer) {
       probe.packet = result_.packet;
       const Trial trial = try_probe(pipeline_, question_, vantage_, probe);
@@ -106,6 +112,10 @@ class Explorer {
     result_.compared = true;
     result_.by_chance |= difference == Contrast::kByChance;
     result_.by_learning |= difference == Contrast::kByLearning;
+    for (const Run* one : {&probe.present, &probe.absent}) {
+      const auto unknown = std::ranges::find(one->emissions, port::kNone, &Emission::port);
+      if (difference == Contrast::kByGroup && unknown != one->emissions.end()) result_.by_group = unknown->undefined_group;
+    }
     result_.leaves_other_state |= state_left_by(with_rule) != state_left_by(without_rule);
     note_stand_in(probe);
     for (const Outcome& ours : present) {

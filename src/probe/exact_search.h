@@ -29,6 +29,7 @@ struct Exploration {
   bool compared = false;  // some packet ran to its end both ways
   bool by_chance = false;
   bool by_learning = false;
+  std::optional<GroupId> by_group;
   bool leaves_other_state = false;
   std::vector<const Rule*> stand_ins;  // rules that took a packet in the rule's place
 };

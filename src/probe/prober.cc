@@ -151,6 +151,9 @@ class Decision {
       return without_probe(Verdict::kTimeout, fmt::format("undecided after {} steps", options_.budget));
     }
     if (met.doubt && met.doubt->kind < Doubt::Kind::kState) return unsupported(*met.doubt);
+    if (met.by_group) {
+      return without_probe(Verdict::kUnsupported, fmt::format("it depends on group {}, which is not defined", *met.by_group));
+    }
     if (met.by_chance) return unsupported({.what = "a difference that depends on the bucket that a select group picks"});
     if (met.by_learning) return stateful("the difference depends on the addresses that NORMAL has learned");
     if (!met.hit) return never_taken(met);

@@ -11,6 +11,7 @@ std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& li
     const bool ours = plain && emission.max_length >= limits.least_controller_length;
     return {ours, ours ? Obstacle::kNone : Obstacle::kReachesController};
   }
+  if (emission.port == port::kNone) return {false, Obstacle::kDoubt};
   const auto found = limits.catchers.find(emission.port);
   if (found == limits.catchers.end()) return {false, limits.may_reach_hosts ? Obstacle::kNone : Obstacle::kHostPort};
   const Catcher& catcher = found->second;
@@ -23,7 +24,7 @@ std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& li
 }
 
 std::strong_ordering compare(const Emission& a, const Emission& b, const Vantage& vantage) {
-  if (const auto order = a.port <=> b.port; order != 0) return order;
+  if (const auto order = std::pair(a.port, a.undefined_group) <=> std::pair(b.port, b.undefined_group); order != 0) return order;
   const auto words = static_cast<ptrdiff_t>(vantage.tunnels ? kInputWords : kWireWords);
   const auto order = std::lexicographical_compare_three_way(a.header.words.begin(), a.header.words.begin() + words,
                                                             b.header.words.begin(), b.header.words.begin() + words);
@@ -92,14 +93,17 @@ bool may_be_silent(const Outcomes& outcomes) {
 Contrast contrast(const Outcomes& a, const Outcomes& b, const Vantage& vantage) {
   size_t shared = 0;
   bool learned = false;
+  bool undefined = false;
   for (const auto& [ours, theirs] : {std::pair(&a, &b), std::pair(&b, &a)}) {
     for (const Outcome& outcome : *ours) {
       learned |= std::ranges::find(outcome, port::kNormal, &Emission::port) != outcome.end();
+      undefined |= std::ranges::find(outcome, port::kNone, &Emission::port) != outcome.end();
       shared += static_cast<size_t>(
           std::ranges::any_of(*theirs, [&](const Outcome& other) { return look_alike(outcome, other, vantage); }));
     }
   }
   if (shared == a.size() + b.size()) return Contrast::kSame;
+  if (undefined) return Contrast::kByGroup;
   if (learned) return Contrast::kByLearning;
   return shared == 0 ? Contrast::kDiffer : Contrast::kByChance;
 }

@@ -60,9 +60,10 @@ bool may_be_silent(const Outcomes& outcomes);
 
 enum class Contrast : uint8_t {
   kDiffer,      // for certain
-  kSame,        //
+  kSame,
   kByChance,    // only if a select group picks the right bucket
   kByLearning,  // depending on what NORMAL has learned
+  kByGroup,     // depending on a group that is not defined
 };
 Contrast contrast(const Outcomes& a, const Outcomes& b, const Vantage& vantage);
 
