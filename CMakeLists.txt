@@ -23,6 +23,10 @@ if(FLOWPROOF_SANITIZE)
   add_link_options(-fsanitize=${FLOWPROOF_SANITIZE})
 endif()
 
+# Unused code would still be relocated at every start.
+add_compile_options(-ffunction-sections -fdata-sections)
+add_link_options(-Wl,--gc-sections -Wl,--as-needed)
+
 include(cmake/dependencies.cmake)
 include(cmake/layer.cmake)
 

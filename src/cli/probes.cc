@@ -1,5 +1,6 @@
 #include <fmt/format.h>
 
+#include <deque>
 #include <thread>
 
 #include "base/error.h"
@@ -27,6 +28,13 @@ std::vector<Port> parse_ports(const std::string& text) {
   }
   if (ports.empty()) throw Error("--ports: no port is given");
   return ports;
+}
+
+// Freeing a large table piece by piece, just before the process ends, would take a tenth of the run.
+template <class Value>
+Value& keep_until_exit(Value value) {
+  static auto* const kKept = new std::deque<Value>;
+  return kKept->emplace_back(std::move(value));
 }
 
 struct Tally {
@@ -189,8 +197,8 @@ int run_probes(const ProbesOptions& options) {
   constexpr size_t kMaxWarnings = 10;
   const unsigned threads = options.threads > 0 ? options.threads : std::max(1U, std::thread::hardware_concurrency());
   if (!options.ports.empty()) parse_ports(options.ports);
-  const openflow::Dump dump = openflow::read_dump(
-      read_input(options.file), options.groups.empty() ? std::nullopt : std::optional(read_input(options.groups)), threads);
+  const openflow::Dump& dump = keep_until_exit(openflow::read_dump(
+      read_input(options.file), options.groups.empty() ? std::nullopt : std::optional(read_input(options.groups)), threads));
   for (size_t i = 0; i < std::min(dump.warnings.size(), kMaxWarnings); ++i) warn(dump.warnings[i]);
   if (dump.warnings.size() > kMaxWarnings) warn(fmt::format("and {} more like these", dump.warnings.size() - kMaxWarnings));
 
@@ -202,7 +210,7 @@ int run_probes(const ProbesOptions& options) {
     // On a terminal the report itself shows the progress.
     ProgressBar progress("Searching", output_is_terminal() ? 0 : total);
     for (const openflow::SwitchDump& one : dump.switches) {
-      SwitchAnalysis(one, options, threads, dump.switches.size() > 1).add_to(report, progress);
+      keep_until_exit(std::make_unique<SwitchAnalysis>(one, options, threads, dump.switches.size() > 1))->add_to(report, progress);
     }
   }
   options.json ? print_json_summary(report, dump) : print_text_summary(report, dump);

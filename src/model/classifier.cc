@@ -106,8 +106,10 @@ class Classifier::Builder {
   static void fill_leaf(Node& leaf) {
     boost::container::small_vector<Term, 8> common;  // for each word that any rule uses
     leaf.top_priority = 0;
+    leaf.bottom_priority = UINT16_MAX;
+    std::ranges::transform(leaf.rules, leaf.priorities.begin(), &Rule::priority);
     for (const Rule* rule : leaf.rules) {
-      leaf.top_priority = std::max(leaf.top_priority, rule->priority);
+      leaf.admit(rule->priority);
       for (const Term& term : rule->match.terms()) {
         if (std::ranges::find(common, term.word, &Term::word) == common.end()) common.push_back(term);
       }
@@ -154,7 +156,8 @@ class Classifier::Builder {
     std::optional<Term> shared;
     for (const auto& child : node.children) {
       if (!child) continue;
-      node.top_priority = std::max(node.top_priority, child->top_priority);
+      node.admit(child->top_priority);
+      node.admit(child->bottom_priority);
       if (!shared) shared = child->shared;
       shared = shared->word == child->shared.word ? agreement(*shared, child->shared) : Term{};
     }
@@ -216,7 +219,7 @@ void Classifier::insert(const Rule* rule) {
   std::unique_ptr<Node>* slot = &root_;
   while (*slot && (*slot)->bit != kLeaf) {
     Node& node = **slot;
-    node.top_priority = std::max(node.top_priority, rule->priority);
+    node.admit(rule->priority);
     node.shared = agreement(node.shared, rule->match.in_word(node.shared.word));
     slot = &node.children[node.bit == kNoBit ? size_ % node.children.size() : side_of(*rule, node.bit)];
   }

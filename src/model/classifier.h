@@ -29,15 +29,15 @@ class Classifier {
   // Every bit that some rule has matched on.
   const Header& matched_bits() const { return matched_bits_; }
 
-  // Calls visit(rule) for each rule of priority `floor` or more that overlaps the cube, in no particular order.
+  // Calls visit(rule) for each rule of priority `floor` to `ceiling` that overlaps the cube, in no particular order.
   // The visitor may raise `floor` as it goes.
   template <class Visit>
-  void overlapping(const Cube& cube, const int& floor, const Visit& visit) const {
-    if (root_) descend(*root_, cube.value, cube.mask, floor, visit);
+  void overlapping(const Cube& cube, const int& floor, const Visit& visit, int ceiling = UINT16_MAX) const {
+    if (root_) descend(*root_, {cube.value, cube.mask, floor, ceiling}, visit);
   }
   template <class Visit>
   void matching(const Header& header, const int& floor, const Visit& visit) const {
-    if (root_) descend(*root_, header, kEveryBit, floor, visit);
+    if (root_) descend(*root_, {header, kEveryBit, floor, UINT16_MAX}, visit);
   }
   // Highest priority first; equal priorities in an order that depends on the rules alone.
   std::vector<const Rule*> overlapping(const Cube& cube, int floor = 0) const;
@@ -56,27 +56,40 @@ class Classifier {
   struct Node {
     uint16_t bit = kLeaf;
     uint16_t top_priority = 0;  // never too low
+    uint16_t bottom_priority = UINT16_MAX;  // never too high
     // Bits of one word that all rules below agree on: most subtrees are ruled out by these alone.
     Term shared;
     std::array<std::unique_ptr<Node>, 3> children;
     std::vector<const Rule*> rules;
     std::vector<LeafColumn> columns;
+    std::array<uint16_t, kLeafRules> priorities{};
+
+    void admit(uint16_t priority) {
+      top_priority = std::max(top_priority, priority);
+      bottom_priority = std::min(bottom_priority, priority);
+    }
+  };
+  struct Query {
+    const Header& value;
+    const Header& mask;
+    const int& floor;
+    int ceiling;
   };
   class Builder;
 
   template <class Visit>
-  static void descend(const Node& node, const Header& value, const Header& mask, const int& floor,
-                      const Visit& visit) {
+  static void descend(const Node& node, const Query& query, const Visit& visit) {
+    const auto& [value, mask, floor, ceiling] = query;
     const Term& shared = node.shared;
-    if (node.top_priority < floor ||
+    if (node.top_priority < floor || node.bottom_priority > ceiling ||
         ((value.words[shared.word] ^ shared.value) & shared.mask & mask.words[shared.word]) != 0) {
       return;
     }
     if (node.bit == kLeaf) {
       uint32_t hits = scan_leaf(node.columns, node.rules.size(), value.words.data(), mask.words.data());
       for (; hits != 0; hits &= hits - 1) {
-        const Rule* rule = node.rules[std::countr_zero(hits)];
-        if (rule->priority >= floor) visit(rule);
+        const size_t row = std::countr_zero(hits);
+        if (node.priorities[row] >= floor && node.priorities[row] <= ceiling) visit(node.rules[row]);
       }
       return;
     }
@@ -85,7 +98,7 @@ class Classifier {
       ruled_out = ~value.words[node.bit / 64] >> (node.bit % 64) & 1;
     }
     for (size_t side = 0; side < node.children.size(); ++side) {
-      if (side != ruled_out && node.children[side]) descend(*node.children[side], value, mask, floor, visit);
+      if (side != ruled_out && node.children[side]) descend(*node.children[side], query, visit);
     }
   }
   static size_t side_of(const Rule& rule, uint16_t bit);

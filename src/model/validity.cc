@@ -14,13 +14,19 @@ std::vector<Match> either(std::initializer_list<Protocol> protocols, const Match
 }
 
 void zero_absent(std::span<const FieldPresence> presence, Header& header) {
-  for (const auto& [fields, packets] : presence) {
-    if (matches_any(packets, header)) continue;
-    for (const Slice slice : fields) header.fill(slice, false);
+  for (const auto& [fields, packets, zeros] : presence) {
+    if (zeros.matches(header) || matches_any(packets, header)) continue;
+    for (const Term& bits : zeros.terms()) header.write(bits);
   }
 }
 
 }  // namespace
+
+Match all_zero(std::span<const Slice> fields) {
+  Match zeros;
+  for (const Slice slice : fields) for_each_piece(slice, [&](Slice piece, unsigned) { zeros.set(piece, 0); });
+  return zeros;
+}
 
 std::span<const FieldPresence> link_layer_presence() {
   static const std::vector<FieldPresence> kPresence{

@@ -7,10 +7,13 @@
 
 namespace flowproof {
 
+Match all_zero(std::span<const Slice> fields);
+
 // A field is zero in packets that lack it.
 struct FieldPresence {
   std::vector<Slice> fields;
   std::vector<Match> packets;
+  Match zeros = all_zero(fields);
 };
 
 // In order: each entry depends only on fields that earlier ones have settled.

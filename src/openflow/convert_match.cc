@@ -150,9 +150,10 @@ bool import_match(match& source, const Names& names, Rule& rule) {
     left.masks.tcp_flags = 0;
   }
   bool leftovers = false;
-  for (size_t word = 0; word < places().by_flow_word.size(); ++word) {
+  const auto& by_word = places().by_flow_word;
+  for (size_t word = 0; word < by_word.size(); ++word) {
     if (word_of(left.masks, word) == 0) continue;
-    for (const Place& place : places().by_flow_word[word]) {
+    for (const Place& place : by_word[word]) {
       const uint64_t mask = place.load(left.masks);
       if (mask == 0) continue;
       rule.match.set(term(place.slice, place.load(source.flow), mask));

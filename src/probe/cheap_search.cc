@@ -2,7 +2,6 @@
 
 #include "model/validity.h"
 #include "probe/draw.h"
-#include "probe/subtraction.h"
 
 namespace flowproof {
 
@@ -63,6 +62,16 @@ bool CheapSearch::draw_inside(const Cube& region, int draws, bool adventurous) {
   return false;
 }
 
+bool CheapSearch::draw_inside(const TableView& view) {
+  if (draw_inside(view.region, 2, true)) return true;
+  for (size_t vantage = 0; vantage < vantages_.size() && !vantages_[vantage].tunnels; ++vantage) {
+    Header packet;
+    std::copy_n(view.header.words.begin(), kWireWords, packet.words.begin());
+    if (make_valid(packet) && offer(packet, vantage)) return true;
+  }
+  return false;
+}
+
 bool CheapSearch::subtract() {
   constexpr size_t kBudget = 20'000;
   constexpr int kPorts = 2;
@@ -71,8 +80,8 @@ bool CheapSearch::subtract() {
     const Vantage& from = vantages_[vantage];
     for (int i = 0; i < kPorts && !from.in_ports.empty() && wanted_.overlaps(from.tag); ++i) {
       Cube region(Match{term(field::kInPort, random_.pick(from.in_ports))}.set(from.tag).set(wanted_));
-      const TableView view = view_in_table(pipeline_, *question_.rule, region, kBudget);
-      if (view.kind == TableView::Kind::kVisible && draw_from(view.region, vantage, 2, true)) return true;
+      const TableView view = view_in_table(pipeline_, *question_.rule, region, sample(), kBudget);
+      if (view.kind == TableView::Kind::kVisible && draw_inside(view)) return true;
     }
   }
   return false;

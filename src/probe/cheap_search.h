@@ -3,6 +3,7 @@
 
 #include "base/random.h"
 #include "probe/question.h"
+#include "probe/subtraction.h"
 
 namespace flowproof {
 
@@ -14,11 +15,14 @@ class CheapSearch {
   std::optional<Probe> best;
   bool hit = false;  // the rule took some packet, probe or not
 
+  // The last packet tried.
+  const Header& sample() const { return scratch_.packet; }
   // The input bits that every packet for the rule has; null if the vantage has no such packet.
   std::optional<Cube> required_bits(size_t vantage) const;
 
   // Each returns whether there is a probe now.
   bool draw_inside(const Cube& region, int draws, bool adventurous);
+  bool draw_inside(const TableView& view);
   // Subtracts the overlapping rules, given the tag and an input port.
   bool subtract();
   // Bends packets toward rules that lead on, table by table.

@@ -23,6 +23,7 @@ class Explorer {
 
   Exploration explore(const Cube& cube, const Header& preferred) {
     input_ = unknown_packet(circuit_, cube, vantage_, preferred);
+    input_.fingerprint();  // once, rather than in every copy
     std::vector<Literal> lead;
     while (true) {
       const std::optional<bool> solved = circuit_.solve(lead);
@@ -132,8 +133,9 @@ class Explorer {
 
   // Other packets of this path may yet come out differently.
   void allow_difference(const SymbolicHeader& a, const SymbolicHeader& b) {
+    if (a.fingerprint() == b.fingerprint()) return;
     for (size_t i = 0; i < 64 * (vantage_.tunnels ? kInputWords : kWireWords); ++i) {
-      if (a.bits[i] != b.bits[i]) escapes_.push_back(circuit_.differ(a.bits[i], b.bits[i]));
+      if (a.bit(i) != b.bit(i)) escapes_.push_back(circuit_.differ(a.bit(i), b.bit(i)));
     }
   }
 

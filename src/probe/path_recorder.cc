@@ -38,17 +38,6 @@ bool PathRecorder::decide(Literal condition) {
   return holds;
 }
 
-uint64_t PathRecorder::fingerprint(const SymbolicHeader& header) {
-  std::array<uint64_t, 4> lanes{1, 2, 3, 4};
-  for (size_t i = 0; i < header.bits.size(); i += 2 * lanes.size()) {
-    for (size_t lane = 0; lane < lanes.size(); ++lane) {
-      const uint64_t pair = uint64_t{header.bits[i + (2 * lane)]} << 32 | header.bits[i + (2 * lane) + 1];
-      lanes[lane] = std::rotl((lanes[lane] ^ pair) * 0x9e3779b97f4a7c15, 29);
-    }
-  }
-  return scramble(scramble(scramble(scramble(lanes[0]) + lanes[1]) + lanes[2]) + lanes[3]);
-}
-
 uint64_t PathRecorder::fingerprint_of_results() {
   if (!outputs_matter_) return 0;
   for (; outputs_counted_ < run_->emissions.size(); ++outputs_counted_) {
@@ -104,7 +93,7 @@ uint64_t PathRecorder::read(const SymbolicHeader& header, Slice slice) {
 
 void PathRecorder::decrement(SymbolicHeader& header, Slice slice) {
   Literal borrow = kTrue;
-  for (Literal& bit : header.at(slice)) {
+  for (Literal& bit : header.change(slice)) {
     const Literal next = circuit_.both(borrow, negated(bit));
     bit = circuit_.differ(bit, borrow);
     borrow = next;
@@ -115,35 +104,28 @@ void PathRecorder::imagine(SymbolicHeader& header, Slice slice) {
   if (imaginings_ == imagined_.size()) imagined_.emplace_back();
   std::vector<Literal>& variables = imagined_[imaginings_++];
   while (variables.size() < slice.width) variables.push_back(circuit_.variable(false));
-  std::copy_n(variables.begin(), slice.width, header.at(slice).begin());
-}
-
-size_t PathRecorder::KeyHash::operator()(const std::vector<Literal>& key) const {
-  uint64_t hash = 0;
-  for (const Literal literal : key) hash = (hash * 0x9e3779b1) + literal;
-  return scramble(hash);
+  std::copy_n(variables.begin(), slice.width, header.change(slice).begin());
 }
 
 PathRecorder::Candidates& PathRecorder::candidates(TableId table, const SymbolicHeader& header) {
   const Classifier& classifier = pipeline_.table(table);
   const auto here = [&](const Rule* rule) { return rule->table == table; };
   const bool supposed = std::ranges::any_of(supposing_.without, here) || std::ranges::any_of(supposing_.with, here);
-  std::vector<Literal> key{table, supposed ? 1U + static_cast<Literal>(present_) : 0U};
+  const flowproof::Header& matched = classifier.matched_bits();
+  uint64_t words = supposed ? low_bits(kWords) : 0;
+  for (size_t word = 0; word < kWords; ++word) words |= static_cast<uint64_t>(matched.words[word] != 0) << word;
+  const uint64_t world = supposed ? 1 + static_cast<uint64_t>(present_) : 0;
+  const auto [entry, is_new] = candidates_.try_emplace(scramble(header.fingerprint(words)) + (world << 8 | table));
+  if (!is_new) return entry->second;
+
   Cube known;
   for (uint32_t word = 0; word < kWords; ++word) {
-    for (uint64_t rest = classifier.matched_bits().words[word]; rest != 0; rest &= rest - 1) {
+    for (uint64_t rest = matched.words[word]; rest != 0; rest &= rest - 1) {
       const int bit = std::countr_zero(rest);
-      const Literal literal = header.bits[(word * 64) + bit];
-      key.push_back(literal);
+      const Literal literal = header.bit((word * 64) + bit);
       if (literal <= kTrue) known.narrow(Term{word, uint64_t{literal} << bit, uint64_t{1} << bit});
     }
   }
-  for (const Rule* rule : supposing_.with) {
-    if (here(rule)) key.push_back(matches(circuit_, header, rule->match));
-  }
-  const auto [entry, is_new] = candidates_.try_emplace(std::move(key));
-  if (!is_new) return entry->second;
-
   std::vector<const Rule*> rules = classifier.overlapping(known);
   std::erase_if(rules, [&](const Rule* rule) { return std::ranges::count(supposing_.without, rule) != 0; });
   for (const Rule* rule : supposing_.with) {

@@ -37,7 +37,7 @@ class PathRecorder {
   // No later packet is to go as this one did, unless one of `escapes` holds for it.
   void rule_out_path(std::vector<Literal> escapes);
 
-  static uint64_t fingerprint(const SymbolicHeader& header);
+  static uint64_t fingerprint(const SymbolicHeader& header) { return header.fingerprint(); }
   void checkpoint(uint64_t state);
 
   bool test(const SymbolicHeader& header, std::span<const Match> alternatives) {
@@ -64,9 +64,6 @@ class PathRecorder {
     // The conditions asked for so far, by the rule that stands for the branch.
     std::map<std::pair<const Rule*, bool>, Literal> branches;
     std::optional<Literal> dead_end;
-  };
-  struct KeyHash {
-    size_t operator()(const std::vector<Literal>& key) const;
   };
 
   bool decide(Literal condition);
@@ -102,7 +99,7 @@ class PathRecorder {
   boost::unordered_flat_set<uint64_t> transitions_;
   Supposing supposing_;
   bool present_ = true;
-  std::unordered_map<std::vector<Literal>, Candidates, KeyHash> candidates_;
+  std::unordered_map<uint64_t, Candidates> candidates_;
   std::map<std::pair<const Actions*, TableId>, bool> leads_to_rule_;
   std::map<const Rule*, Literal> yields_;
   // The two runs imagine the same state: by the number of the call, then by bit.

@@ -72,10 +72,10 @@ class Decision {
     const Cube region(Match(rule_.match).set(question_.within));
     if (cheap_.draw_inside(region, 2, false)) return provable();
     if (!question_.absent) {
-      const TableView view = view_in_table(pipeline_, rule_, region, static_cast<size_t>(options_.budget / 16));
+      const TableView view = view_in_table(pipeline_, rule_, region, cheap_.sample(), static_cast<size_t>(options_.budget / 16));
       if (view.kind == TableView::Kind::kShadowed) return shadowed(rule_, view.because);
       if (view.kind == TableView::Kind::kRedundant) return redundant_if_reached(view);
-      if (view.kind == TableView::Kind::kVisible && cheap_.draw_inside(view.region, 3, true)) return provable();
+      if (view.kind == TableView::Kind::kVisible && cheap_.draw_inside(view)) return provable();
     }
     if (cheap_.draw_inside(region, 4, true) || cheap_.subtract()) return provable();
     if (!pipeline_.graph().is_single_table() && cheap_.steer(kSteeringMoves)) return provable();
@@ -84,7 +84,7 @@ class Decision {
 
   // Both are true of a rule that does as the ones below and that no packet comes to, but the second says more.
   Finding redundant_if_reached(const TableView& view) {
-    if (!is_live() && !cheap_.hit) cheap_.draw_inside(view.region, 2, true);
+    if (!is_live() && !cheap_.hit) cheap_.draw_inside(view.region, 4, true);
     if (!is_live() && !cheap_.hit) cheap_.steer(kSteeringMoves, true);
     if (!is_live() && !cheap_.hit) {
       const Exploration met = run(vantages_.size() - 1, Goal::kHit, options_.budget / 8);
@@ -96,7 +96,10 @@ class Decision {
 
   Exploration run(size_t vantage, Goal goal, int64_t budget) {
     const std::optional<Cube> required = cheap_.required_bits(vantage);
-    if (!required) return {};
+    // A lone packet is never established, related, a reply or invalid.
+    constexpr uint64_t kOfLaterPackets = 0x1e;
+    const bool lone = goal == Goal::kProbe || goal == Goal::kHit;
+    if (!required || (lone && (rule_.match.value(field::kCtState) & kOfLaterPackets) != 0)) return {};
     const Vantage& from = vantages_[vantage];
     Cube likely = *required;
     likely.narrow(rule_.match);

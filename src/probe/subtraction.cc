@@ -3,7 +3,7 @@
 namespace flowproof {
 namespace {
 
-enum class Role : uint8_t { kAbove, kAlike, kOther };
+enum class Role : uint8_t { kAbove, kOther, kAlike };
 
 struct Entry {
   const Rule* rule;
@@ -13,16 +13,20 @@ struct Entry {
 // Looks for a part of a cube where the first entry that matches has the role kOther.
 class Subtraction {
  public:
-  Subtraction(const Cube& region, bool miss_counts, size_t& budget)
-      : cube(region), miss_counts_(miss_counts), budget_(budget) {}
+  Subtraction(bool miss_counts, size_t& budget)
+      : miss_counts(miss_counts), budget_(budget) {}
 
   Cube cube;
+  bool miss_counts;  // as an entry of that role, after all the others
   std::vector<Entry> blockers;  // the entries that were found in the way
   bool met_miss = false;
 
   // Null if the budget ran out.
-  std::optional<bool> search(std::vector<Entry> entries) {
-    stack_ = std::move(entries);
+  std::optional<bool> search(const Cube& region, std::span<const Entry> entries) {
+    cube = region;
+    blockers.clear();
+    met_miss = false;
+    stack_.assign(entries.begin(), entries.end());
     const bool found = descend(0, stack_.size());
     return found || budget_ > 0 ? std::optional(found) : std::nullopt;
   }
@@ -54,7 +58,7 @@ class Subtraction {
   bool decide(size_t first, bool covered) {
     const std::span<const Entry> entries = std::span(stack_).subspan(first);
     const auto other = std::ranges::find(entries, Role::kOther, &Entry::role);
-    if (other == entries.end() && (covered || !miss_counts_)) {
+    if (other == entries.end() && (covered || !miss_counts)) {
       const bool one_suffices = covered && entries.back().role == Role::kAbove;
       blockers.insert(blockers.end(), one_suffices ? entries.end() - 1 : entries.begin(), entries.end());
       met_miss |= !covered;
@@ -92,7 +96,6 @@ class Subtraction {
     return false;
   }
 
-  bool miss_counts_;
   size_t& budget_;
   std::vector<Entry> stack_;
 };
@@ -117,51 +120,110 @@ std::optional<Role> role_of(const Rule& other, const Rule& rule) {
   return alike && !other.is_approximate() ? Role::kAlike : Role::kOther;
 }
 
-}  // namespace
+bool in_table_order(const Entry& a, const Entry& b) {
+  if (a.rule->priority != b.rule->priority) return a.rule->priority > b.rule->priority;
+  // Among equals, the ones that could make a difference go first.
+  return a.role != b.role ? a.role < b.role : comes_before(a.rule, b.rule);
+}
 
-TableView view_in_table(const Pipeline& pipeline, const Rule& rule, const Cube& region, size_t budget) {
-  // Nothing under a rule that covers the region matters. Such a rule matches any one header of it.
-  const Classifier& table = pipeline.table(rule.table);
-  int floor = 0;
-  const Rule* lid = nullptr;
-  table.matching(region.value, floor, [&](const Rule* other) {
-    const std::optional<Role> role = role_of(*other, rule);
-    if (!role || other->is_approximate() || !region.inside(other->match)) return;
-    floor = other->priority;
-    if (role == Role::kAbove && (lid == nullptr || comes_before(other, lid))) lid = other;
-  });
-  if (lid != nullptr) return {.kind = TableView::Kind::kShadowed, .because = {lid}};
+// A wide rule overlaps thousands of others, and a few of them nearly always settle the matter. So we subtract only
+// the rules that we know of, look up a header of what is left, and learn the rules that were in its way.
+class Viewer {
+ public:
+  Viewer(const Pipeline& pipeline, const Rule& rule, const Cube& region, const Header& sample, size_t budget)
+      : pipeline_(pipeline), table_(pipeline.table(rule.table)), rule_(rule), region_(region), sample_(sample), budget_(budget) {}
 
-  std::vector<Entry> entries;
-  table.overlapping(region, floor, [&](const Rule* other) {
-    if (const std::optional<Role> role = role_of(*other, rule)) entries.push_back({other, *role});
-  });
-  std::ranges::sort(entries, [](const Entry& a, const Entry& b) {
-    if (a.rule->priority != b.rule->priority) return a.rule->priority > b.rule->priority;
-    // Among equals, the ones that could make a difference go first.
-    const auto rank = [](const Entry& entry) { return entry.role == Role::kAlike; };
-    return rank(a) != rank(b) ? rank(b) : comes_before(a.rule, b.rule);
-  });
+  TableView view() {
+    // Without the rule, a conjunction or a learned rule below it might take over.
+    const bool plain = !pipeline_.has_conjunctions(rule_.table) && pipeline_.graph().learned_in(rule_.table) == nullptr;
+    const bool drops = rule_.actions->list.empty() && pipeline_.miss == Miss::kDrop;
+    header_ = sample_;
+    region_.write_to(header_);
+    has_won_ = learn_matching() != Role::kAbove;
+    Subtraction differing(!drops, budget_);
+    if (plain && search(differing, false).value_or(false)) return visible(differing);
 
-  // Without the rule, a conjunction or a learned rule below it might take over.
-  const bool plain = !pipeline.has_conjunctions(rule.table) && pipeline.graph().learned_in(rule.table) == nullptr;
-  const bool drops = rule.actions->list.empty() && pipeline.miss == Miss::kDrop;
-  Subtraction differing(region, !drops, budget);
-  if (plain) {
-    const std::optional<bool> found = differing.search(entries);
-    if (!found) return {};
-    if (*found) return {.kind = TableView::Kind::kVisible, .region = differing.cube};
+    Subtraction winning(true, budget_);
+    const std::optional<bool> wins = has_won_ && plain ? true : search(winning, true);
+    if (!wins) return {};
+    if (!*wins) return {.kind = TableView::Kind::kShadowed, .because = rules_of(winning.blockers, Role::kAbove)};
+    if (!plain) return visible(winning);
+
+    // That nothing below differs can be known only from all that is below.
+    if (!knows_all_) learn_overlapping(rule_.priority);
+    const std::optional<bool> differs = search(differing, false);
+    if (!differs) return {};
+    if (*differs) return visible(differing);
+    return {.kind = TableView::Kind::kRedundant,
+            .region = region_,
+            .because = rules_of(differing.blockers, Role::kAlike),
+            .like_a_miss = differing.met_miss};
   }
 
-  std::erase_if(entries, [](const Entry& entry) { return entry.role != Role::kAbove; });
-  Subtraction winning(region, true, budget);
-  const std::optional<bool> wins = winning.search(std::move(entries));
-  if (!wins) return {};
-  if (!*wins) return {.kind = TableView::Kind::kShadowed, .because = rules_of(winning.blockers, Role::kAbove)};
-  return {.kind = plain ? TableView::Kind::kRedundant : TableView::Kind::kVisible,
-          .region = winning.cube,
-          .because = rules_of(differing.blockers, Role::kAlike),
-          .like_a_miss = differing.met_miss};
+ private:
+  TableView visible(const Subtraction& found) const {
+    return {.kind = TableView::Kind::kVisible, .header = header_, .region = found.cube};
+  }
+
+  std::optional<bool> search(Subtraction& subtraction, bool only_above) {
+    constexpr int kPatience = 16;
+    while (true) {
+      const auto end = only_above ? std::ranges::find_if(known_, [&](const Entry& entry) { return entry.role != Role::kAbove; }) : known_.end();
+      const std::optional<bool> found = subtraction.search(region_, {known_.begin(), end});
+      if (!found.value_or(false)) return found;
+      header_ = sample_;
+      subtraction.cube.write_to(header_);
+      const std::optional<Role> first = learn_matching();
+      has_won_ |= first != Role::kAbove;
+      if (only_above ? first != Role::kAbove : (first ? first == Role::kOther : subtraction.miss_counts)) return true;
+      if (++lookups_ == kPatience) learn_overlapping(UINT16_MAX);
+    }
+  }
+
+  // Returns the role of the first rule that matches `header_`.
+  std::optional<Role> learn_matching() {
+    std::optional<Entry> first;
+    table_.matching(header_, floor_, [&](const Rule* other) {
+      const std::optional<Role> role = role_of(*other, rule_);
+      if (!role) return;
+      const Entry entry{other, *role};
+      if (!first || in_table_order(entry, *first)) first = entry;
+      const auto [at, end] = std::ranges::equal_range(known_, entry, in_table_order);
+      if (std::ranges::find(at, end, other, &Entry::rule) == end) known_.insert(at, entry);
+      // Nothing under a rule that covers the region matters.
+      if (!other->is_approximate() && region_.inside(other->match)) floor_ = other->priority;
+    });
+    return first ? std::optional(first->role) : std::nullopt;
+  }
+
+  void learn_overlapping(int ceiling) {
+    std::erase_if(known_, [&](const Entry& entry) { return entry.rule->priority <= ceiling; });
+    const auto visit = [&](const Rule* other) {
+      if (const std::optional<Role> role = role_of(*other, rule_)) known_.push_back({other, *role});
+    };
+    table_.overlapping(region_, floor_, visit, ceiling);
+    std::ranges::sort(known_, in_table_order);
+    knows_all_ = true;
+  }
+
+  const Pipeline& pipeline_;
+  const Classifier& table_;
+  const Rule& rule_;
+  const Cube& region_;
+  const Header& sample_;
+  size_t budget_;
+  std::vector<Entry> known_;
+  Header header_;
+  int floor_ = 0;
+  int lookups_ = 0;
+  bool has_won_ = false;
+  bool knows_all_ = false;  // below the rule, at least
+};
+
+}  // namespace
+
+TableView view_in_table(const Pipeline& pipeline, const Rule& rule, const Cube& region, const Header& sample, size_t budget) {
+  return Viewer(pipeline, rule, region, sample, budget).view();
 }
 
 std::vector<const Rule*> ambiguous_with(const Pipeline& pipeline, const Rule& rule) {
@@ -170,11 +232,11 @@ std::vector<const Rule*> ambiguous_with(const Pipeline& pipeline, const Rule& ru
   const auto waits = [](const Rule& one) { return one.match.value(field::kConjunctionId) != 0; };
   if (rule.actions->conjunctive) return rivals;
   pipeline.table(rule.table).overlapping(Cube(rule.match), rule.priority, [&](const Rule* other) {
-    if (other->priority == rule.priority && !other->actions->conjunctive && !other->actions->same_as(*rule.actions) &&
+    if (!other->actions->conjunctive && !other->actions->same_as(*rule.actions) &&
         waits(*other) == waits(rule) && !other->is_approximate() && !rule.is_approximate()) {
       rivals.push_back(other);
     }
-  });
+  }, rule.priority);
   std::ranges::sort(rivals, comes_before);
   return rivals;
 }

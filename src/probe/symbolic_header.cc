@@ -1,9 +1,24 @@
 #include "probe/symbolic_header.h"
 
+#include "base/random.h"
 #include "model/validity.h"
 #include "probe/draw.h"
 
 namespace flowproof {
+
+uint64_t SymbolicHeader::fingerprint(uint64_t words) const {
+  for (; unhashed_ != 0; unhashed_ &= unhashed_ - 1) {
+    const size_t word = std::countr_zero(unhashed_);
+    uint64_t hash = word;
+    for (size_t i = word * 64; i < (word + 1) * 64; i += 2) {
+      hash = std::rotl((hash ^ (uint64_t{bits_[i]} << 32 | bits_[i + 1])) * 0x9e3779b97f4a7c15, 29) + 1;
+    }
+    hashes_[word] = scramble(hash);
+  }
+  uint64_t sum = 0;
+  for (; words != 0; words &= words - 1) sum += hashes_[std::countr_zero(words)];
+  return sum;
+}
 
 using Literals = boost::container::small_vector<Literal, 64>;
 
@@ -11,7 +26,7 @@ Literal matches(Circuit& circuit, const SymbolicHeader& header, const Term& term
   Literals wanted;
   for (uint64_t rest = term.mask; rest != 0; rest &= rest - 1) {
     const int bit = std::countr_zero(rest);
-    const Literal literal = literal_if(header.bits[(term.word * 64) + bit], (term.value >> bit & 1) != 0);
+    const Literal literal = literal_if(header.bit((term.word * 64) + bit), (term.value >> bit & 1) != 0);
     if (literal == kFalse) return kFalse;
     if (literal != kTrue) wanted.push_back(literal);
   }
@@ -43,7 +58,7 @@ Header evaluate(const Circuit& circuit, const SymbolicHeader& header, const Head
   for (size_t word = 0; word < kWords; ++word) {
     if (wanted.words[word] == 0) continue;
     for (unsigned bit = 0; bit < 64; ++bit) {
-      concrete.words[word] |= static_cast<uint64_t>(circuit.value(header.bits[(word * 64) + bit])) << bit;
+      concrete.words[word] |= static_cast<uint64_t>(circuit.value(header.bit((word * 64) + bit))) << bit;
     }
   }
   return concrete;
@@ -62,17 +77,17 @@ class PacketBuilder {
   void create(Slice slice, Literal exists = kTrue) {
     for (unsigned i = 0; i < slice.width; ++i) {
       const Slice bit = slice.part(i, 1);
-      Literal& literal = header.bits[bit.offset];
+      Literal& literal = header.change(bit)[0];
       if (cube_.mask.get(bit) == 0) {
         literal = exists == kFalse ? kFalse : circuit_.both(circuit_.variable(preferred_.get(bit) != 0), exists);
       } else if (cube_.value.get(bit) != 0) {
         literal = kTrue;
-        if (i == 0 || header.bits[bit.offset - 1] != kTrue) circuit_.require(exists);
+        if (i == 0 || header.bit(bit.offset - 1) != kTrue) circuit_.require(exists);
       }
     }
   }
   void create(std::span<const FieldPresence> presence) {
-    for (const auto& [fields, packets] : presence) {
+    for (const auto& [fields, packets, zeros] : presence) {
       const Literal exists = matches_any(circuit_, header, packets);
       for (const Slice slice : fields) create(slice, exists);
     }
@@ -98,7 +113,7 @@ SymbolicHeader unknown_packet(Circuit& circuit, const Cube& cube, const Vantage&
   const SymbolicHeader outer = header;
   const Literal labelled = matches_any(circuit, header, packets_of(Protocol::kMpls));
   for (unsigned i = 0; i < kEthType.width; ++i) {
-    Literal& type = header.at(kEthType)[i];
+    Literal& type = header.change(kEthType)[i];
     type = circuit.either(header.at(kMplsPayload)[i], circuit.both(negated(labelled), type));
   }
   builder.create(network_layer_presence());
