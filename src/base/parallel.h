@@ -5,7 +5,8 @@
 
 namespace flowproof {
 
-// Calls work(0) … work(count - 1) on up to `threads` threads, the caller's among them, starting them in order.
+// Calls work(0) … work(count - 1) in that order of starting, on the caller's thread and on a pool that it grows
+// to `threads` in all.
 // If several throw, the exception of the lowest index is rethrown, so errors do not depend on timing.
 void parallel_for(size_t count, unsigned threads, const std::function<void(size_t)>& work);
 

@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "base/error.h"
+#include "base/heap.h"
 #include "base/parallel.h"
 #include "base/text.h"
 #include "cli/commands.h"
@@ -96,12 +97,7 @@ class SwitchAnalysis {
   SwitchAnalysis(const openflow::SwitchDump& dump, const ProbesOptions& options, unsigned threads, bool names_switch)
       : dump_(dump), options_(options), threads_(threads), names_switch_(names_switch) {
     pipeline_.miss = options.miss == "drop" ? Miss::kDrop : Miss::kController;
-    for (const SharedRule& rule : openflow::load_dump(dump, pipeline_, threads)) replaced_.push_back(rule.get());
-    std::ranges::sort(replaced_);
-    for (const SharedRule& rule : dump.rules) {
-      const auto [level, is_new] = levels_.try_emplace(level_of(*rule), rule->actions.get());
-      if (level->second != nullptr && !level->second->same_as(*rule->actions)) level->second = nullptr;
-    }
+    parallel_for(2, threads, [&](size_t job) { job == 0 ? load() : survey(); });
   }
 
   void add_to(Report& report, ProgressBar& progress) {
@@ -123,11 +119,23 @@ class SwitchAnalysis {
   }
 
  private:
+  void load() {
+    for (const SharedRule& rule : openflow::load_dump(dump_, pipeline_, threads_)) replaced_.push_back(rule.get());
+    std::ranges::sort(replaced_);
+  }
+  void survey() {
+    levels_.reserve(dump_.rules.size());
+    for (const SharedRule& rule : dump_.rules) {
+      const auto [level, is_new] = levels_.try_emplace(level_of(*rule), rule->actions.get());
+      if (level->second != nullptr && !level->second->same_as(*rule->actions)) level->second = nullptr;
+    }
+    ports_ = options_.ports.empty() ? named_ports(dump_.rules, dump_.groups) : parse_ports(options_.ports);
+  }
   static uint32_t level_of(const Rule& rule) { return uint32_t{rule.table} << 16 | rule.priority; }
   bool is_contested(const Rule& rule) const { return levels_.at(level_of(rule)) == nullptr; }
 
   std::vector<Vantage> vantages() {
-    for (const Port port : options_.ports.empty() ? named_ports(pipeline_) : parse_ports(options_.ports)) pipeline_.ports[port];
+    for (const Port port : ports_) pipeline_.ports[port];
     if (!options_.ports.empty()) return open_vantages(pipeline_);
     // One more than the file names, so that there is a port that no rule singles out.
     const auto highest = pipeline_.ports.lower_bound(port::kFirstReserved);
@@ -166,6 +174,7 @@ class SwitchAnalysis {
   unsigned threads_;
   bool names_switch_;
   Pipeline pipeline_;
+  std::vector<Port> ports_;
   std::vector<const Rule*> replaced_;
   // For each table and priority, the actions that all its rules have; null if they differ, and so may be ambiguous.
   boost::unordered_flat_map<uint32_t, const Actions*> levels_;
@@ -197,6 +206,9 @@ int run_probes(const ProbesOptions& options) {
   constexpr size_t kMaxWarnings = 10;
   const unsigned threads = options.threads > 0 ? options.threads : std::max(1U, std::thread::hardware_concurrency());
   if (!options.ports.empty()) parse_ports(options.ports);
+  prefer_huge_pages();
+  // The other threads start while this one reads.
+  parallel_for(threads, threads, [](size_t) {});
   const openflow::Dump& dump = keep_until_exit(openflow::read_dump(
       read_input(options.file), options.groups.empty() ? std::nullopt : std::optional(read_input(options.groups)), threads));
   for (size_t i = 0; i < std::min(dump.warnings.size(), kMaxWarnings); ++i) warn(dump.warnings[i]);

@@ -131,7 +131,7 @@ class Classifier::Builder {
 
  private:
   static constexpr size_t kSample = 96;
-  static constexpr size_t kWorthAThread = 2048;
+  static constexpr size_t kWorthAThread = 512;
   static_assert(kSample <= BitCounts::kCapacity);
 
   // Nearly every rule fixes the Ethernet type, and to the same value, so those bits rule out little.
@@ -144,15 +144,8 @@ class Classifier::Builder {
     for (size_t i = 0; i < rules.size(); ++i) {
       parts[node.bit == kNoBit ? i % parts.size() : side_of(*rules[i], node.bit)].push_back(rules[i]);
     }
-    const auto build_side = [&](size_t side) {
-      const size_t share = ((threads * parts[side].size()) + rules.size() - 1) / rules.size();
-      node.children[side] = build(std::move(parts[side]), static_cast<unsigned>(share));
-    };
-    if (threads > 1 && rules.size() > kWorthAThread) {
-      parallel_for(parts.size(), threads, build_side);
-    } else {
-      for (size_t side = 0; side < parts.size(); ++side) build_side(side);
-    }
+    parallel_for(parts.size(), rules.size() > kWorthAThread ? threads : 1,
+                 [&](size_t side) { node.children[side] = build(std::move(parts[side]), threads); });
     std::optional<Term> shared;
     for (const auto& child : node.children) {
       if (!child) continue;

@@ -106,16 +106,14 @@ bool Pipeline::is_live(const Group& group, const Bucket& bucket, int depth) cons
          std::ranges::any_of(watched->buckets, [&](const Bucket& one) { return is_live(*watched, one, depth + 1); });
 }
 
-std::vector<Port> named_ports(const Pipeline& pipeline) {
+std::vector<Port> named_ports(std::span<const SharedRule> rules, std::span<const SharedGroup> groups) {
   boost::unordered_flat_set<Port> ports;
   boost::unordered_flat_set<const Actions*> programs;
-  for (const auto& [id, classifier] : pipeline.tables()) {
-    classifier.overlapping(Cube(), 0, [&](const Rule* rule) {
-      if (rule->match.mask(field::kInPort) != 0) ports.insert(static_cast<Port>(rule->match.value(field::kInPort)));
-      programs.insert(rule->actions.get());
-    });
+  for (const SharedRule& rule : rules) {
+    if (rule->match.mask(field::kInPort) != 0) ports.insert(static_cast<Port>(rule->match.value(field::kInPort)));
+    programs.insert(rule->actions.get());
   }
-  for (const auto& [id, group] : pipeline.groups()) {
+  for (const SharedGroup& group : groups) {
     for (const Bucket& bucket : group->buckets) {
       ports.insert(bucket.watch_port);
       programs.insert(bucket.actions.get());

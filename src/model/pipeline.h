@@ -57,6 +57,6 @@ class Pipeline {
 };
 
 // The ports that the rules and groups name, in order; LOCAL is the only reserved one that counts.
-std::vector<Port> named_ports(const Pipeline& pipeline);
+std::vector<Port> named_ports(std::span<const SharedRule> rules, std::span<const SharedGroup> groups);
 
 }  // namespace flowproof

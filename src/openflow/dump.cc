@@ -1,5 +1,6 @@
 #include "openflow/dump.h"
 
+#include <atomic>
 #include <filesystem>
 #include <mutex>
 #include <set>
@@ -29,12 +30,17 @@ class ListingParser {
       : listing_(listing), flows_(flows), groups_(groups), own_groups_(own_groups) {}
 
   SwitchDump parse(Names names, unsigned threads, std::vector<std::string>& warnings) {
-    constexpr size_t kLinesPerJob = 256;
+    constexpr size_t kLinesPerJob = 128;
     SwitchDump dump{.name = listing_.name, .names = std::move(names)};
     dump.rules.resize(listing_.flows.size());
     lost_fields_.clear();
+    // Each thread keeps its cache for one pass, as the names may differ in the next.
+    static std::atomic<uint64_t> passes = 0;
+    const uint64_t pass = ++passes;
     parallel_ranges(dump.rules.size(), kLinesPerJob, threads, [&](size_t begin, size_t end) {
-      ActionCache cache;
+      thread_local std::pair<uint64_t, ActionCache> kept;
+      if (std::exchange(kept.first, pass) != pass) kept.second.clear();
+      ActionCache& cache = kept.second;
       for (size_t i = begin; i < end; ++i) dump.rules[i] = parse_rule(listing_.flows[i], dump.names, cache);
     });
     for (size_t i = 0; i < listing_.groups.size(); ++i) {
@@ -178,10 +184,8 @@ Network read_network(const std::string& folder, bool with_links) {
     Dump dump = flows ? read_dump(*flows, read_if_there(root / (name + ".groups"))) : Dump{.switches = {{}}};
     if (dump.switches.size() > 1) throw Error(fmt::format("{}: holds the flows of several switches", flows->name));
     dump.switches[0].name = name;
-    Pipeline pipeline;
-    load_dump(dump.switches[0], pipeline);
     std::set<Port>& own = ports[network.switches.size()];
-    for (const Port port : named_ports(pipeline)) own.insert(port);
+    for (const Port port : named_ports(dump.switches[0].rules, dump.switches[0].groups)) own.insert(port);
     own.erase(port::kLocal);
     network.ports.emplace_back(own.begin(), own.end());
     network.switches.push_back(std::move(dump.switches[0]));

@@ -100,6 +100,7 @@ class Scanner {
   }
 
   bool is_flow(std::string_view line) const {
+    if (!in_other_output_ && (line.starts_with("priority=") || line.starts_with("cookie="))) return true;
     if (starts_like_a_dumped_flow(line)) return !in_other_output_ || has_actions(line);
     if (line.starts_with('#') || line.starts_with("//") || is_reply_header(line)) return false;
     if (starts_like_a_flow(line)) return !in_other_output_ || has_actions(line);
