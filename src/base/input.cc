@@ -88,7 +88,7 @@ Input read_input(const std::string& path, size_t limit) {
   const bool piped = path == "-";
   const std::string name = piped ? "standard input" : path;
   const auto too_large = [&] { return Error(fmt::format("{}: larger than the limit of {} MiB", name, limit >> 20)); };
-  struct stat status {};
+  struct stat status{};
   if (!piped && stat(path.c_str(), &status) == 0) {
     if (S_ISDIR(status.st_mode)) throw Error(fmt::format("{}: is a folder, not a file", name));
     if (static_cast<size_t>(status.st_size) > limit) throw too_large();

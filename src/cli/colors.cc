@@ -13,7 +13,8 @@ int run_colors(const ColorsOptions& options) {
   std::string out;
   if (options.json) {
     out = fmt::format(R"({{"colors":{},"optimal":{},"fields":{},"switches":{},"links":{},"assignment":{{)",
-                      colouring.count, colouring.optimal, options.fields, topology.switches.size(), topology.links.size());
+                      colouring.count, colouring.optimal, options.fields, topology.switches.size(),
+                      topology.links.size());
     for (size_t node = 0; node < topology.switches.size(); ++node) {
       if (node > 0) out += ',';
       append_json_string(out, topology.switches[node]);
@@ -21,10 +22,10 @@ int run_colors(const ColorsOptions& options) {
     }
     out += "}}\n";
   } else {
-    out = fmt::format("{} for {} and {}, with {}: {}.\n", painted(count_of(colouring.count, "tag value"), Tone::kStrong),
-                      count_of(topology.switches.size(), "switch", "switches"), count_of(topology.links.size(), "link"),
-                      count_of(options.fields, "field"),
-                      colouring.optimal ? "the fewest possible" : "fewer may be possible");
+    out = fmt::format(
+        "{} for {} and {}, with {}: {}.\n", painted(count_of(colouring.count, "tag value"), Tone::kStrong),
+        count_of(topology.switches.size(), "switch", "switches"), count_of(topology.links.size(), "link"),
+        count_of(options.fields, "field"), colouring.optimal ? "the fewest possible" : "fewer may be possible");
     std::vector<std::vector<std::string>> members(colouring.count);
     for (size_t node = 0; node < topology.switches.size(); ++node) {
       members[colouring.colours[node]].push_back(printable(topology.switches[node]));

@@ -36,4 +36,67 @@ struct ColorsOptions {
 };
 int run_colors(const ColorsOptions& options);
 
+// Of both `monitor` and `audit`.
+struct LiveOptions {
+  std::string links;
+  std::vector<std::string> tags;
+  int fields = 1;
+  std::string filter_tag = "src-mac";
+  std::string private_key, certificate, ca_certificate;
+  uint64_t seed = 0;  // 0: a new one for each run
+  bool allow_host_ports = false;
+  bool allow_conntrack = false;
+  bool no_priority = false;
+  bool repair = false;
+  bool json = false;
+};
+
+struct MonitorCommandOptions : LiveOptions {
+  std::vector<std::string> listen, controllers, names;
+  std::string events;
+  std::string controller_ca_certificate;
+  std::string confirm = "hold";
+  double rate = 1000;
+  double confirm_rate = 5000;
+  double max_hold = 4;
+  double settle = 2;
+  double status_interval = 10;
+  bool postpone_drops = false;
+  bool no_diagnose = false;
+};
+int run_monitor(const MonitorCommandOptions& options);
+
+struct AuditCommandOptions : LiveOptions {
+  std::vector<std::string> targets;
+  std::string expect;
+  std::string dot;
+  double rate = 5000;
+  size_t batch = 4096;
+  bool diagnose = false;
+  bool from_scratch = false;
+};
+int run_audit(const AuditCommandOptions& options);
+
+struct LabUpOptions {
+  std::string topology, folder, controller;
+  std::vector<std::string> versions, manners;
+  bool hosts = false;
+  bool empty = false;
+  bool direct = false;
+  bool json = false;
+};
+int run_lab_up(const LabUpOptions& options);
+
+struct LabControllerOptions {
+  std::string listen, network;
+};
+int run_lab_controller(const LabControllerOptions& options);
+
+struct LabFaultOptions {
+  std::string verb, folder, place, first, second;
+  bool lasting = false;
+  bool json = false;
+};
+int run_lab_fault(const LabFaultOptions& options);
+
 }  // namespace flowproof::cli

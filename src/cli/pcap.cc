@@ -30,7 +30,8 @@ PcapFile::PcapFile(const std::string& path) : path_(path), file_(path, std::ios:
 }
 
 void PcapFile::write(std::string_view records) {
-  if (!(file_ << records << std::flush)) throw Error(fmt::format("{}: {}", path_, std::generic_category().message(errno)));
+  if (!(file_ << records << std::flush))
+    throw Error(fmt::format("{}: {}", path_, std::generic_category().message(errno)));
 }
 
 }  // namespace flowproof::cli

@@ -12,7 +12,7 @@
 #include "cli/probes_report.h"
 #include "cli/terminal.h"
 #include "model/frame.h"
-#include "probe/prober.h"
+#include "probe/order.h"
 #include "probe/subtraction.h"
 
 namespace flowproof::cli {
@@ -21,9 +21,11 @@ namespace {
 std::vector<Port> parse_ports(const std::string& text) {
   std::vector<Port> ports;
   for (const std::string_view piece : split(text, ", ")) {
-    const auto range = piece == "LOCAL" ? std::pair<uint64_t, uint64_t>(port::kLocal, port::kLocal) : parse_range(piece);
+    const auto range =
+        piece == "LOCAL" ? std::pair<uint64_t, uint64_t>(port::kLocal, port::kLocal) : parse_range(piece);
     if (!range || range->first == 0 || (range->second >= port::kFirstReserved && piece != "LOCAL")) {
-      throw Error(fmt::format("--ports: \"{}\" is not a port from 1 to 65279, a range such as 1-8, or LOCAL", printable(piece)));
+      throw Error(fmt::format("--ports: \"{}\" is not a port from 1 to 65279, a range such as 1-8, or LOCAL",
+                              printable(piece)));
     }
     for (uint64_t number = range->first; number <= range->second; ++number) ports.push_back(static_cast<Port>(number));
   }
@@ -41,10 +43,12 @@ Value& keep_until_exit(Value value) {
 struct Tally {
   std::array<size_t, kVerdicts> verdicts{};
   size_t ambiguous = 0;
+  size_t priority_probes = 0;
 
   void add(const Tally& other) {
     for (size_t i = 0; i < kVerdicts; ++i) verdicts[i] += other.verdicts[i];
     ambiguous += other.ambiguous;
+    priority_probes += other.priority_probes;
   }
 };
 
@@ -101,8 +105,9 @@ class SwitchAnalysis {
   }
 
   void add_to(Report& report, ProgressBar& progress) {
-    const Prober prober(pipeline_, vantages(),
-                        {.seed = options_.seed, .budget = options_.budget > 0 ? options_.budget : SearchOptions::kDefaultBudget});
+    const Prober prober(
+        pipeline_, vantages(),
+        {.seed = options_.seed, .budget = options_.budget > 0 ? options_.budget : SearchOptions::kDefaultBudget});
     // Rules of one table take microseconds each; in a pipeline a few may take very long.
     const size_t grain = pipeline_.graph().is_single_table() ? 128 : 4;
     parallel_ranges(dump_.rules.size(), grain, threads_, [&](size_t begin, size_t end) {
@@ -150,17 +155,42 @@ class SwitchAnalysis {
     const Rule& rule = *dump_.rules[index];
     const bool replaced = std::ranges::binary_search(replaced_, &rule);
     const Finding finding = replaced ? replaced_by(pipeline_.find(rule)) : prober.decide({.rule = &rule}, index);
-    const std::vector<const Rule*> rivals = replaced || !is_contested(rule) ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
+    const std::vector<const Rule*> rivals =
+        replaced || !is_contested(rule) ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
     ++tally.verdicts[static_cast<size_t>(finding.verdict)];
     tally.ambiguous += static_cast<size_t>(!rivals.empty());
-    const RuleReport entry{dump_, rule, finding, prober.vantages(), rivals, names_switch_};
+    const auto orders = options_.priority && !replaced ? priority_probes(prober, rule, index) : PriorityProbes();
+    tally.priority_probes += orders.size();
+    const RuleReport entry{dump_, rule, finding, prober.vantages(), rivals, orders, names_switch_};
     if (options_.json) {
       text += is_first ? "\n" : ",\n";
       append_json(text, entry);
     } else if (options_.all || !finding.probe || !rivals.empty()) {
       append_text(text, entry);
     }
-    if (finding.probe && !options_.pcap.empty()) append_pcap_record(pcap, compose_frame(finding.probe->packet), rule.line);
+    if (options_.pcap.empty()) return;
+    if (finding.probe) append_pcap_record(pcap, compose_frame(finding.probe->packet), rule.line);
+    for (const auto& [probe, beats] : orders) append_pcap_record(pcap, compose_frame(probe.packet), rule.line);
+  }
+
+  // For each, "absent" is what the packet does if the first of the rules that it beats wins instead.
+  using PriorityProbes = std::vector<std::pair<Probe, std::vector<const Rule*>>>;
+  PriorityProbes priority_probes(const Prober& prober, const Rule& rule, size_t index) const {
+    PriorityProbes probes;
+    Clearances known;
+    Random random(options_.seed, ~index);
+    for (OrderProbe& planned : plan_order_probes(prober, rule, known, random)) {
+      if (planned.beats.empty()) continue;
+      Probe probe{
+          .packet = planned.packet, .present = interpret(pipeline_, planned.packet), .vantage = planned.vantage};
+      std::vector<const Rule*> others =
+          pipeline_.table(rule.table)
+              .overlapping(Cube(Match(rule.match).set(planned.beats[0]->match)), planned.beats[0]->priority);
+      std::erase(others, planned.beats[0]);
+      probe.absent = interpret(pipeline_, planned.packet, {.without = others});
+      probes.emplace_back(std::move(probe), std::move(planned.beats));
+    }
+    return probes;
   }
 
   static Finding replaced_by(const Rule* later) {
@@ -185,7 +215,9 @@ void print_json_summary(const Report& report, const openflow::Dump& dump) {
   for (size_t i = 0; i < static_cast<size_t>(Verdict::kUnobservable); ++i) {
     text += fmt::format(R"(,"{}":{})", name_of(static_cast<Verdict>(i)), report.tally.verdicts[i]);
   }
-  print(fmt::format("{},\"ambiguous\":{},\"skipped_lines\":{}}}}}\n", text, report.tally.ambiguous, dump.skipped_lines));
+  if (report.tally.priority_probes > 0) text += fmt::format(R"(,"priority_probes":{})", report.tally.priority_probes);
+  print(
+      fmt::format("{},\"ambiguous\":{},\"skipped_lines\":{}}}}}\n", text, report.tally.ambiguous, dump.skipped_lines));
 }
 
 void print_text_summary(const Report& report, const openflow::Dump& dump) {
@@ -196,6 +228,8 @@ void print_text_summary(const Report& report, const openflow::Dump& dump) {
   }
   std::string summary = fmt::format("{}: {}.", count_of(report.rules, "rule"), fmt::join(parts, ", "));
   if (report.tally.ambiguous > 0) summary += fmt::format(" {} ambiguous.", report.tally.ambiguous);
+  if (report.tally.priority_probes > 0)
+    summary += fmt::format(" {}.", count_of(report.tally.priority_probes, "priority probe"));
   if (dump.skipped_lines > 0) summary += fmt::format(" {} skipped.", count_of(dump.skipped_lines, "other line"));
   print(fmt::format("{}{}\n", report.has_text ? "\n" : "", painted(summary, Tone::kStrong)));
 }
@@ -209,10 +243,12 @@ int run_probes(const ProbesOptions& options) {
   prefer_huge_pages();
   // The other threads start while this one reads.
   parallel_for(threads, threads, [](size_t) {});
-  const openflow::Dump& dump = keep_until_exit(openflow::read_dump(
-      read_input(options.file), options.groups.empty() ? std::nullopt : std::optional(read_input(options.groups)), threads));
+  const openflow::Dump& dump = keep_until_exit(
+      openflow::read_dump(read_input(options.file),
+                          options.groups.empty() ? std::nullopt : std::optional(read_input(options.groups)), threads));
   for (size_t i = 0; i < std::min(dump.warnings.size(), kMaxWarnings); ++i) warn(dump.warnings[i]);
-  if (dump.warnings.size() > kMaxWarnings) warn(fmt::format("and {} more like these", dump.warnings.size() - kMaxWarnings));
+  if (dump.warnings.size() > kMaxWarnings)
+    warn(fmt::format("and {} more like these", dump.warnings.size() - kMaxWarnings));
 
   Report report(options.pcap);
   if (options.json) print(R"({"rules":[)");
@@ -222,7 +258,8 @@ int run_probes(const ProbesOptions& options) {
     // On a terminal the report itself shows the progress.
     ProgressBar progress("Searching", output_is_terminal() ? 0 : total);
     for (const openflow::SwitchDump& one : dump.switches) {
-      keep_until_exit(std::make_unique<SwitchAnalysis>(one, options, threads, dump.switches.size() > 1))->add_to(report, progress);
+      keep_until_exit(std::make_unique<SwitchAnalysis>(one, options, threads, dump.switches.size() > 1))
+          ->add_to(report, progress);
     }
   }
   options.json ? print_json_summary(report, dump) : print_text_summary(report, dump);

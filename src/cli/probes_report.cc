@@ -140,6 +140,13 @@ void append_json(std::string& out, const RuleReport& report) {
     append_string(out, R"(,"reason":)", finding.reason);
   }
   if (!report.ambiguous_with.empty()) append_lines(out, R"(,"ambiguous_with":)", report.ambiguous_with);
+  for (const auto& one : report.priority_probes) {
+    append_lines(out, &one == report.priority_probes.data() ? R"(,"priority_probes":[{"beats":)" : R"(,{"beats":)",
+                 one.second);
+    out += R"(,"probe":)";
+    ProbeWriter(out, report, one.first).write();
+    out += &one == &report.priority_probes.back() ? "}]" : "}";
+  }
   out += '}';
 }
 
@@ -153,13 +160,17 @@ void append_text(std::string& out, const RuleReport& report) {
     const Probe& probe = *finding.probe;
     const Vantage& vantage = report.vantages[probe.vantage];
     out += fmt::format("    {}\n    with the rule: {}; without: {}\n", openflow::header_text(probe.packet),
-                       outcome_text(probe.present, vantage, probe, names), outcome_text(probe.absent, vantage, probe, names));
+                       outcome_text(probe.present, vantage, probe, names),
+                       outcome_text(probe.absent, vantage, probe, names));
   } else {
     out += fmt::format("    {}\n", finding.reason);
   }
+  for (const auto& [probe, beats] : report.priority_probes) {
+    out += fmt::format("    beats {}: {}\n", name_rules(beats), openflow::header_text(probe.packet));
+  }
   if (!report.ambiguous_with.empty()) {
-    out += fmt::format("    {}: overlaps {} at equal priority, with other actions\n", painted("ambiguous", Tone::kWarning),
-                       name_rules(report.ambiguous_with));
+    out += fmt::format("    {}: overlaps {} at equal priority, with other actions\n",
+                       painted("ambiguous", Tone::kWarning), name_rules(report.ambiguous_with));
   }
 }
 

@@ -13,6 +13,7 @@ struct RuleReport {
   const Finding& finding;
   std::span<const Vantage> vantages;
   RuleSpan ambiguous_with;
+  std::span<const std::pair<Probe, std::vector<const Rule*>>> priority_probes;  // each with the rules that it beats
   bool names_switch = false;
 };
 

@@ -153,8 +153,8 @@ using TableSet = std::bitset<256>;
 
 // What some actions may do, whatever the packet. It may claim too much, never too little.
 struct Footprint {
-  TableSet calls;      // bit kAllTables stands for the current table
-  TableSet returns;    // of those, the calls after which another lookup may follow; groups aside
+  TableSet calls;    // bit kAllTables stands for the current table
+  TableSet returns;  // of those, the calls after which another lookup may follow; groups aside
   TableSet learns_in;
   Header writes;
   bool uses_groups = false;

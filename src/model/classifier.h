@@ -55,7 +55,7 @@ class Classifier {
 
   struct Node {
     uint16_t bit = kLeaf;
-    uint16_t top_priority = 0;  // never too low
+    uint16_t top_priority = 0;              // never too low
     uint16_t bottom_priority = UINT16_MAX;  // never too high
     // Bits of one word that all rules below agree on: most subtrees are ruled out by these alone.
     Term shared;

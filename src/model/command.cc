@@ -139,6 +139,35 @@ Delta apply(Pipeline& pipeline, const Command& command) {
   return delta;
 }
 
+Delta net_effect(std::span<const Delta> deltas) {
+  if (deltas.size() == 1) return deltas[0];
+  Delta net;
+  // Entries that are gone for now, in case they come back; an index by match finds them.
+  std::map<const Rule*, size_t> current;
+  std::map<TableId, Classifier> gone;
+  for (const Delta& delta : deltas) {
+    for (const auto& [before, after] : delta.rules) {
+      const Rule* last = before ? before.get() : gone[after->table].find(*after);
+      if (!before && last != nullptr) gone[last->table].erase(last);
+      const auto known = current.extract(last);
+      const size_t index = known ? known.mapped() : net.rules.size();
+      if (!known) net.rules.push_back({.before = before});
+      net.rules[index].after = after;
+      current[after ? after.get() : before.get()] = index;
+      if (!after) gone[before->table].insert(before.get());
+    }
+    for (const Delta::GroupChange& change : delta.groups) {
+      const auto known = std::ranges::find_if(net.groups, [&](const Delta::GroupChange& one) {
+        return (one.before || one.after) && one.id() == change.id();
+      });
+      known == net.groups.end() ? net.groups.push_back(change) : void(known->after = change.after);
+    }
+  }
+  std::erase_if(net.rules, [](const Delta::RuleChange& change) { return change.before == change.after; });
+  std::erase_if(net.groups, [](const Delta::GroupChange& change) { return change.before == change.after; });
+  return net;
+}
+
 Delta undo(Pipeline& pipeline, const Delta& delta) {
   Delta undone;
   for (const auto& [before, after] : std::views::reverse(delta.groups)) {

@@ -51,6 +51,8 @@ struct Delta {
   struct RuleChange {
     SharedRule before, after;
     const Rule& entry() const { return after ? *after : *before; }
+    // False if only its cookie or timeouts are new.
+    bool changes_forwarding() const { return !before || !after || !before->actions->same_as(*after->actions); }
   };
   struct GroupChange {
     SharedGroup before, after;
@@ -66,6 +68,8 @@ struct Delta {
 std::vector<const Rule*> selected_by(const Pipeline& pipeline, const FlowCommand& command);
 // A command that every switch must refuse, such as adding a group twice, changes nothing.
 Delta apply(Pipeline& pipeline, const Command& command);
+// What several deltas did together: each entry once, and none that ended as it began.
+Delta net_effect(std::span<const Delta> deltas);
 // Takes back the latest delta that is still in force, and returns what that did.
 Delta undo(Pipeline& pipeline, const Delta& delta);
 

@@ -22,8 +22,8 @@ void add_winner(Lookup& found, const Rule* rule) {
     found.rule = rule;
     return;
   }
-  const bool first = rule->is_approximate() != found.rule->is_approximate() ? rule->is_approximate()
-                                                                            : comes_before(rule, found.rule);
+  const bool first =
+      rule->is_approximate() != found.rule->is_approximate() ? rule->is_approximate() : comes_before(rule, found.rule);
   if (first) std::swap(rule, found.rule);
   if (!rule->actions->same_as(*found.rule->actions)) found.rival = rule;
 }

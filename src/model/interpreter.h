@@ -8,8 +8,8 @@ namespace flowproof {
 
 // How the switch is supposed to differ from the pipeline.
 struct Supposing {
-  RuleSpan without;  // these rules are missing
-  RuleSpan with;     // these, which the pipeline lacks, are there
+  RuleSpan without;                      // these rules are missing
+  RuleSpan with;                         // these, which the pipeline lacks, are there
   std::span<const Group* const> groups;  // these stand in for the pipeline's groups of the same id
 
   const Group* group(const Pipeline& pipeline, GroupId id) const {

@@ -86,7 +86,9 @@ class Machine {
   Machine(const Pipeline& pipeline, Domain& domain, const H& input, BasicRun<H>& result)
       : pipeline_(pipeline), domain_(domain), result_(result), packet_{.header = input} {}
 
-  bool is(Protocol protocol) { return protocol == Protocol::kAny || domain_.test(packet_.header, packets_of(protocol)); }
+  bool is(Protocol protocol) {
+    return protocol == Protocol::kAny || domain_.test(packet_.header, packets_of(protocol));
+  }
   bool has(const Term& bits) { return domain_.test(packet_.header, bits); }
   bool has(Slice slice, uint64_t value) { return has(term(slice, value)); }
   void set(Slice slice, uint64_t value) { packet_.header.write(term(slice, value)); }
@@ -150,13 +152,16 @@ class Machine {
   uint64_t packet_fingerprint() {
     uint64_t hash = mix_all(domain_.fingerprint(packet_.header), packet_.vlan_written, packet_.unlabelled,
                             packet_.translated, packet_.recirculations);
-    for (const auto& [header, slice] : packet_.stack) hash = mix_all(hash, domain_.fingerprint(header), slice.offset, slice.width);
+    for (const auto& [header, slice] : packet_.stack)
+      hash = mix_all(hash, domain_.fingerprint(header), slice.offset, slice.width);
     for (const Action* action : packet_.action_set) hash = mix(hash, address(action));
     return hash;
   }
   uint64_t fingerprint(uint64_t lookup) {
-    uint64_t hash = mix_all(lookup, packet_fingerprint(), unfinished_, table_, depth_, in_clone_, in_bucket_, recirculated_);
-    for (const auto& commit : result_.commits) hash = mix_all(hash, commit.translated, domain_.fingerprint(commit.header));
+    uint64_t hash =
+        mix_all(lookup, packet_fingerprint(), unfinished_, table_, depth_, in_clone_, in_bucket_, recirculated_);
+    for (const auto& commit : result_.commits)
+      hash = mix_all(hash, commit.translated, domain_.fingerprint(commit.header));
     return hash;
   }
   // For `unfinished_`, in a scope that will put the packet back as it is now.
@@ -532,7 +537,8 @@ class Machine {
     if (packet_.translated) return unsupported("ct after ct(nat) in the same rule");
     if (!is(Protocol::kIp)) return unsupported("ct on a packet that is not IP");
     if (packet_.recirculations >= kMaxRecirculations) return unsupported("this many ct actions in a row");
-    const auto zone = static_cast<uint16_t>(track.zone_field ? domain_.read(packet_.header, *track.zone_field) : track.zone);
+    const auto zone =
+        static_cast<uint16_t>(track.zone_field ? domain_.read(packet_.header, *track.zone_field) : track.zone);
     {
       const Scoped unfinished(unfinished_, with_packet_saved());
       const Scoped packet(packet_, packet_);
@@ -566,10 +572,10 @@ class Machine {
         return doubt(Doubt::Kind::kState, "a packet that does not open a connection");
       }
       set(kCtState, ct::kTracked | ct::kNew);
-      for (const auto& [to, from] : {std::pair(kCtProto, kIpProto), std::pair(kCtIpSrc, kIpSrc),
-                                     std::pair(kCtIpDst, kIpDst), std::pair(kCtIpv6Src, kIpv6Src),
-                                     std::pair(kCtIpv6Dst, kIpv6Dst), std::pair(kCtSrcPort, kSrcPort),
-                                     std::pair(kCtDstPort, kDstPort)}) {
+      for (const auto& [to, from] :
+           {std::pair(kCtProto, kIpProto), std::pair(kCtIpSrc, kIpSrc), std::pair(kCtIpDst, kIpDst),
+            std::pair(kCtIpv6Src, kIpv6Src), std::pair(kCtIpv6Dst, kIpv6Dst), std::pair(kCtSrcPort, kSrcPort),
+            std::pair(kCtDstPort, kDstPort)}) {
         header.copy(to, before, from);
       }
       for (const auto& commit : result_.commits) {

@@ -72,9 +72,8 @@ struct Cube {
     });
   }
   bool inside(const Match& match) const {
-    return std::ranges::all_of(match.terms(), [&](const Term& term) {
-      return (term.mask & ~mask.words[term.word]) == 0 && value.has(term);
-    });
+    return std::ranges::all_of(
+        match.terms(), [&](const Term& term) { return (term.mask & ~mask.words[term.word]) == 0 && value.has(term); });
   }
   void write_to(Header& header) const {
     for (size_t i = 0; i < kWords; ++i) header.words[i] = (header.words[i] & ~mask.words[i]) | value.words[i];

@@ -29,7 +29,7 @@ struct BasicEmission {
   // port::kNormal stands for "wherever the switch has learned that the destination is", and port::kNone for
   // "whatever `undefined_group` does".
   Port port = 0;
-  HeaderType header;                                // only wire and tunnel fields; the input port is zero
+  HeaderType header;                               // only wire and tunnel fields; the input port is zero
   const action::Controller* controller = nullptr;  // if sent by that action, rather than by an output
   uint16_t max_length = UINT16_MAX;
   bool by_chance = false;  // sent by a bucket of a select group
@@ -52,10 +52,10 @@ struct RunFacts {
   std::vector<GroupId> groups;
   std::optional<Doubt> doubt;
 
-  bool commits_any = false;      // to the connection tracker
-  bool learns = false;           // by `learn` or NORMAL
-  bool reads_learned = false;    // looked in a table that the switch adds rules to by itself
-  bool turned_back = false;      // an output was skipped, because the packet came in on that port
+  bool commits_any = false;    // to the connection tracker
+  bool learns = false;         // by `learn` or NORMAL
+  bool reads_learned = false;  // looked in a table that the switch adds rules to by itself
+  bool turned_back = false;    // an output was skipped, because the packet came in on that port
   bool metered = false;
   bool switch_specific = false;  // Open vSwitch does this, where the specification says otherwise
 

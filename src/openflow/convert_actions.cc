@@ -299,7 +299,8 @@ class Importer {
     if (source.recirc_table != NX_CT_RECIRC_NONE) track.table = source.recirc_table;
     if (source.zone_src.field != nullptr) {
       track.zone_field = whole_slice(source.zone_src);
-      if (!track.zone_field || track.zone_field->shift() + track.zone_field->width > 64) unknown(*source.zone_src.field);
+      if (!track.zone_field || track.zone_field->shift() + track.zone_field->width > 64)
+        unknown(*source.zone_src.field);
     }
     const ofpact* nat = ofpact_find_type_flattened(source.actions, OFPACT_NAT, ofpact_end(source.actions, length));
     if (nat != nullptr && !translation(as<ofpact_nat>(*nat), track.nat)) add(Unsupported{"nat to a range"});

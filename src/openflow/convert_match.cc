@@ -75,7 +75,8 @@ std::vector<Place> list_places() {
     places.push_back({slice.part(64, 64), offset, 8});
     places.push_back({slice.part(0, 64), offset + 8, 8});
   }
-  for (unsigned i = 0; i < FLOW_N_REGS; ++i) places.push_back({reg(i), offsetof(flow, regs) + (4 * size_t{i}), 4, false});
+  for (unsigned i = 0; i < FLOW_N_REGS; ++i)
+    places.push_back({reg(i), offsetof(flow, regs) + (4 * size_t{i}), 4, false});
   return places;
 }
 

@@ -49,9 +49,10 @@ class ListingParser {
           at_line(file, listing_.groups[i], [&](const std::string& text) { return parse_group(text, dump.names); })));
     }
     for (const uint32_t line : lost_fields_) {
-      warnings.push_back(fmt::format("{}:{}: a field is ignored, as a switch would ignore it, because the flow does not "
-                                     "match on its protocol",
-                                     flows_.name, line));
+      warnings.push_back(
+          fmt::format("{}:{}: a field is ignored, as a switch would ignore it, because the flow does not "
+                      "match on its protocol",
+                      flows_.name, line));
     }
     return dump;
   }

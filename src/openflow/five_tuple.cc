@@ -41,8 +41,12 @@ class Printer {
 
 bool is_five_tuple(const Match& match) {
   constexpr std::array<uint64_t, 3> kKnown{~kIpTos.mask(), ~uint64_t{0}, kSrcPort.mask() | kDstPort.mask()};
-  const auto known = [&](const Term& term) { return term.word < kKnown.size() && (term.mask & ~kKnown[term.word]) == 0; };
-  const auto whole_or_absent = [&](Slice slice, uint64_t whole) { return match.mask(slice) == 0 || match.mask(slice) == whole; };
+  const auto known = [&](const Term& term) {
+    return term.word < kKnown.size() && (term.mask & ~kKnown[term.word]) == 0;
+  };
+  const auto whole_or_absent = [&](Slice slice, uint64_t whole) {
+    return match.mask(slice) == 0 || match.mask(slice) == whole;
+  };
   const auto prefix = [&](Slice slice) { return std::has_single_bit((~match.mask(slice) & low_bits(32)) + 1); };
   return match.fixes(kEthType, eth::kIpv4) && std::ranges::all_of(match.terms(), known) &&
          whole_or_absent(kInPort, 0xffff) && match.value(kInPort) < port::kFirstReserved &&

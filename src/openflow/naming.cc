@@ -13,7 +13,8 @@ constexpr auto kNotFound = std::string_view::npos;
 std::string word_at(std::string_view text) {
   if (!text.starts_with('"')) return std::string(text.substr(0, text.find_first_of(",() \t:")));
   std::string word;
-  for (size_t i = 1; i < text.size() && text[i] != '"'; ++i) word += text[i] == '\\' && i + 1 < text.size() ? text[++i] : text[i];
+  for (size_t i = 1; i < text.size() && text[i] != '"'; ++i)
+    word += text[i] == '\\' && i + 1 < text.size() ? text[++i] : text[i];
   return word;
 }
 
@@ -118,7 +119,7 @@ class Namer {
   std::set<std::string> port_words_;
   std::vector<std::string> new_ports_;
   std::set<uint64_t> port_numbers_;
-  std::vector<std::string> with_rules_;                       // in order of appearance
+  std::vector<std::string> with_rules_;                      // in order of appearance
   std::map<std::string, std::set<std::string>> jumps_into_;  // every table named in an action
 };
 

@@ -11,7 +11,9 @@ extern "C" char* vlog_set_levels_from_string(const char*);
 namespace flowproof::openflow {
 namespace {
 
-const ofputil_port_map* port_map(const Names& names) { return names.maps() != nullptr ? &names.maps()->ports : nullptr; }
+const ofputil_port_map* port_map(const Names& names) {
+  return names.maps() != nullptr ? &names.maps()->ports : nullptr;
+}
 const ofputil_table_map* table_map(const Names& names) {
   return names.maps() != nullptr ? &names.maps()->tables : nullptr;
 }
@@ -26,9 +28,7 @@ constexpr int kCommandInText = -2;
 
 }  // namespace
 
-void silence_library() {
-  [[maybe_unused]] static const OwnedText kOnce(vlog_set_levels_from_string("any:any:off"));
-}
+void silence_library() { [[maybe_unused]] static const OwnedText kOnce(vlog_set_levels_from_string("any:any:off")); }
 
 Names::Maps::Maps() {
   ofputil_port_map_init(&ports);
@@ -109,12 +109,25 @@ std::string flow_text(const Rule& rule, const Names& names) {
   return fmt::format("{}{} actions={}", text, entry_text(rule, names), rule.actions->text);
 }
 
+std::string group_text(const Group& group) {
+  static constexpr std::array kTypes{"all", "select", "indirect", "ff"};
+  std::string text = fmt::format("group_id={},type={}", group.id, kTypes[static_cast<size_t>(group.type)]);
+  for (const Bucket& bucket : group.buckets) {
+    text += ",bucket=";
+    if (group.type == GroupType::kSelect) text += fmt::format("weight:{},", bucket.weight);
+    if (bucket.watch_port != port::kNone) text += fmt::format("watch_port:{},", port_text(bucket.watch_port));
+    if (bucket.watch_group != kAnyGroup) text += fmt::format("watch_group:{},", bucket.watch_group);
+    text += "actions=" + bucket.actions->text;
+  }
+  return text;
+}
+
 std::string header_text(const Header& header) {
   using namespace field;
   Match shown;
-  for (const Slice slice : {kInPort, kEthType, kEthSrc, kEthDst, kVlanTci, mpls_entry(0), kIpSrc, kIpDst, kIpv6Src,
-                            kIpv6Dst, kIpProto, kIpTos, kIpTtl, kFragment, kSrcPort, kDstPort, kTcpFlags, kNdTarget,
-                            kArpSha, kArpTha}) {
+  for (const Slice slice :
+       {kInPort,  kEthType, kEthSrc, kEthDst,   kVlanTci, mpls_entry(0), kIpSrc,    kIpDst,    kIpv6Src, kIpv6Dst,
+        kIpProto, kIpTos,   kIpTtl,  kFragment, kSrcPort, kDstPort,      kTcpFlags, kNdTarget, kArpSha,  kArpTha}) {
     if (header.is_zero(slice)) continue;
     for_each_piece(slice, [&](Slice piece, unsigned) { shown.set(piece, header.get(piece)); });
   }
@@ -124,8 +137,8 @@ std::string header_text(const Header& header) {
 std::string tunnel_text(const Header& header) {
   using namespace field;
   Match shown;
-  for (const Slice slice : {kTunnelId, kTunnelSrc, kTunnelDst, kTunnelIpv6Src, kTunnelIpv6Dst,
-                            kTunnelFlags.part(0, 1), kTunnelGbpId, kTunnelGbpFlags}) {
+  for (const Slice slice : {kTunnelId, kTunnelSrc, kTunnelDst, kTunnelIpv6Src, kTunnelIpv6Dst, kTunnelFlags.part(0, 1),
+                            kTunnelGbpId, kTunnelGbpFlags}) {
     if (header.is_zero(slice)) continue;
     for_each_piece(slice, [&](Slice piece, unsigned) { shown.set(piece, header.get(piece)); });
   }

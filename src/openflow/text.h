@@ -45,6 +45,7 @@ std::string library_match_text(const Match& source, const Names& names = {});
 std::string entry_text(const Rule& rule, const Names& names = {});
 // The whole rule, cookie and timeouts included, as add-flows takes it.
 std::string flow_text(const Rule& rule, const Names& names = {});
+std::string group_text(const Group& group);
 // The fields of a packet that are not zero.
 std::string header_text(const Header& header);
 // Its tunnel fields that are not zero, as "tun_id=0x5,tun_dst=10.0.0.1".

@@ -18,7 +18,8 @@ bool is_among(std::string_view word, std::initializer_list<std::string_view> wor
 }
 bool has_actions(std::string_view line) { return contains(line, "actions=") || contains(line, "action="); }
 std::string_view first_word(std::string_view line) {
-  return {line.begin(), std::ranges::find_if(line, [](char c) { return c == '=' || c == ',' || c == ' ' || c == '\t'; })};
+  return {line.begin(),
+          std::ranges::find_if(line, [](char c) { return c == '=' || c == ',' || c == ' ' || c == '\t'; })};
 }
 
 // Drops what listings and quotations put before a line: "12. ", "12:", "12<tab>", "> ", "- ".
@@ -161,7 +162,8 @@ class Scanner {
     auto& listings = result_.listings;
     if (listings.size() == 1 && listings[0].name.empty()) listings[0].name = name;
     current_ = std::ranges::find(listings, name, &Listing::name) - listings.begin();
-    if (current_ == kMaxSwitches) throw Error(input_.name, at_ + 1, "more than the limit of 4,096 switches in one file");
+    if (current_ == kMaxSwitches)
+      throw Error(input_.name, at_ + 1, "more than the limit of 4,096 switches in one file");
     if (current_ == listings.size()) listings.push_back({.name = std::string(name)});
   }
 

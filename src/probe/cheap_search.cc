@@ -43,7 +43,8 @@ bool CheapSearch::draw_from(const Cube& cube, size_t vantage, int draws, bool ad
   int spent_since_found = 0;
   for (int i = 0; best || i < draws; ++i) {
     const bool unsound = port_is_free && best && (merit_ < Trial::kSound || best->absent.turned_back);
-    if (best && (merit_ == Trial::kBest || spent_since_found++ >= second_thoughts_ + (unsound ? kDrawsForSoundness : 0))) {
+    if (best &&
+        (merit_ == Trial::kBest || spent_since_found++ >= second_thoughts_ + (unsound ? kDrawsForSoundness : 0))) {
       break;
     }
     const bool other_ports = unsound && spent_since_found > 2;
@@ -70,6 +71,17 @@ bool CheapSearch::draw_inside(const TableView& view) {
     if (make_valid(packet) && offer(packet, vantage)) return true;
   }
   return false;
+}
+
+bool CheapSearch::turn_back() {
+  // A rule that sends toward a host can still be seen to be there: a packet from that very port goes nowhere.
+  Cube region(wanted_);
+  if (region.mask.get(field::kInPort) != 0) return false;
+  return std::ranges::any_of(question_.rule->actions->list, [&](const Action& action) {
+    const auto* output = action.as<action::Output>();
+    if (output != nullptr) region.narrow(term(field::kInPort, output->port));
+    return output != nullptr && draw_inside(region, 2, false);
+  });
 }
 
 bool CheapSearch::subtract() {
@@ -116,8 +128,9 @@ std::optional<Header> CheapSearch::bend(const Header& packet, const Cube& requir
   const Rule* chosen = nullptr;
   size_t count = 0;
   pipeline_.table(table).overlapping(options, 0, [&](const Rule* rule) {
-    const bool useful = reached || rule->actions->conjunctive ? !rule->actions->list.empty()
-                                                              : rule->actions->footprint.calls.any() || rule->actions->footprint.uses_groups;
+    const bool useful = reached || rule->actions->conjunctive
+                            ? !rule->actions->list.empty()
+                            : rule->actions->footprint.calls.any() || rule->actions->footprint.uses_groups;
     if (useful && rule != run.steps[step].rule && random_.below(++count) == 0) chosen = rule;
   });
   if (chosen == nullptr) return std::nullopt;
@@ -166,11 +179,34 @@ void CheapSearch::tidy() {
   if (!best) return;
   // In groups that make sense only together, and then alone.
   static const std::vector<std::vector<Slice>> kFields{
-      {kTunnel}, {kTunnelId}, {kTunnelSrc}, {kTunnelDst}, {kTunnelIpv6Src, kTunnelIpv6Dst}, {at(21, 0, 64)},
-      {at(22, 0, 64 * kTunnelOptions)}, {at(0, 16, 16), at(0, 48, 16 + (2 * 64)), at(4, 48, 16 + (10 * 64))},
-      {kFragment, kSrcPort, kDstPort}, {kIpProto, kSrcPort, kDstPort, kTcpFlags}, {kVlanTci}, {kVlanPriority},
-      {kEthSrc}, {kEthDst}, {kIpTtl}, {kIpTos}, {kIpSrc}, {kIpDst}, {kIpv6Src}, {kIpv6Dst}, {kIpv6Label}, {kSrcPort},
-      {kDstPort}, {kTcpFlags}, {kMplsTtl}, {kInPort}, {kInPort}, {kInPort}};
+      {kTunnel},
+      {kTunnelId},
+      {kTunnelSrc},
+      {kTunnelDst},
+      {kTunnelIpv6Src, kTunnelIpv6Dst},
+      {at(21, 0, 64)},
+      {at(22, 0, 64 * kTunnelOptions)},
+      {at(0, 16, 16), at(0, 48, 16 + (2 * 64)), at(4, 48, 16 + (10 * 64))},
+      {kFragment, kSrcPort, kDstPort},
+      {kIpProto, kSrcPort, kDstPort, kTcpFlags},
+      {kVlanTci},
+      {kVlanPriority},
+      {kEthSrc},
+      {kEthDst},
+      {kIpTtl},
+      {kIpTos},
+      {kIpSrc},
+      {kIpDst},
+      {kIpv6Src},
+      {kIpv6Dst},
+      {kIpv6Label},
+      {kSrcPort},
+      {kDstPort},
+      {kTcpFlags},
+      {kMplsTtl},
+      {kInPort},
+      {kInPort},
+      {kInPort}};
   for (const std::vector<Slice>& fields : kFields) {
     const size_t vantage = best->vantage;
     Cube others = required_bits(vantage).value_or(Cube());

@@ -23,6 +23,8 @@ class CheapSearch {
   // Each returns whether there is a probe now.
   bool draw_inside(const Cube& region, int draws, bool adventurous);
   bool draw_inside(const TableView& view);
+  // Tries packets that come in on the port that the rule sends to.
+  bool turn_back();
   // Subtracts the overlapping rules, given the tag and an input port.
   bool subtract();
   // Bends packets toward rules that lead on, table by table.

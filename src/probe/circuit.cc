@@ -117,7 +117,8 @@ int Circuit::encode(Literal literal) {
 
 std::optional<bool> Circuit::solve(std::span<const Literal> assumptions) {
   if (budget_ <= 0) return std::nullopt;
-  if (assignment_holds_ && std::ranges::all_of(assumptions, [&](Literal literal) { return value(literal); })) return true;
+  if (assignment_holds_ && std::ranges::all_of(assumptions, [&](Literal literal) { return value(literal); }))
+    return true;
   if (std::ranges::find(assumptions, kFalse) != assumptions.end()) return false;
   if (std::ranges::any_of(unsent_, [](const auto& clause) { return clause.empty(); })) return false;
   if (!solver_) solver_ = std::make_unique<Solver>(budget_);

@@ -51,7 +51,9 @@ class Circuit {
   };
   class Solver;
 
-  std::span<const Literal> operands(const Node& node) const { return std::span(operands_).subspan(node.first, node.count); }
+  std::span<const Literal> operands(const Node& node) const {
+    return std::span(operands_).subspan(node.first, node.count);
+  }
   bool evaluate(const Node& node) const;
   int encode(Literal literal);
 

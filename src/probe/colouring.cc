@@ -122,7 +122,9 @@ std::optional<bool> colour_with(const Conflicts& conflicts, unsigned count, cons
   return true;
 }
 
-unsigned count_colours(const std::vector<unsigned>& colours) { return colours.empty() ? 0 : std::ranges::max(colours) + 1; }
+unsigned count_colours(const std::vector<unsigned>& colours) {
+  return colours.empty() ? 0 : std::ranges::max(colours) + 1;
+}
 
 }  // namespace
 

@@ -21,7 +21,8 @@ class Drawing {
       : cube_(cube), vantage_(vantage), random_(random), adventurous_(adventurous) {}
 
   std::optional<Header> draw() {
-    const size_t ports = adventurous_ || vantage_.preferred_ports == 0 ? vantage_.in_ports.size() : vantage_.preferred_ports;
+    const size_t ports =
+        adventurous_ || vantage_.preferred_ports == 0 ? vantage_.in_ports.size() : vantage_.preferred_ports;
     if (ports == 0) return std::nullopt;
     choose(kInPort, vantage_.in_ports[random_.below(ports)]);
     choose(kEthSrc, local_mac(random_));
@@ -30,13 +31,15 @@ class Drawing {
     if (needs_tag || sometimes()) choose(kVlanTci, 0x1000 | (1 + random_.below(4094)));
     uint64_t type = choose(kEthType, sometimes() ? random_.pick(std::array{eth::kIpv6, eth::kArp}) : eth::kIpv4);
     if (eth::is_mpls(type)) {
-      for (unsigned depth = 0; depth < 2; ++depth) choose(mpls_entry(depth), (16 + random_.below(1 << 19)) << 12 | 0x140);
+      for (unsigned depth = 0; depth < 2; ++depth)
+        choose(mpls_entry(depth), (16 + random_.below(1 << 19)) << 12 | 0x140);
       type = choose(kMplsPayload, sometimes() ? eth::kIpv6 : eth::kIpv4);
     }
     network_layer(type);
 
     const size_t words = vantage_.tunnels ? kInputWords : kWireWords;
-    for (size_t i = 0; i < words; ++i) packet_.words[i] = (packet_.words[i] & ~cube_.mask.words[i]) | cube_.value.words[i];
+    for (size_t i = 0; i < words; ++i)
+      packet_.words[i] = (packet_.words[i] & ~cube_.mask.words[i]) | cube_.value.words[i];
     vantage_.tag.write_to(packet_);
     return make_valid(packet_) ? std::optional(packet_) : std::nullopt;
   }

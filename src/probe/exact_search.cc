@@ -19,7 +19,7 @@ class Explorer {
         budget_(budget),
         circuit_(budget_),
         recorder_(pipeline, question, circuit_, goal == Goal::kDifferenceWithState || goal == Goal::kHitWithState,
- goal == Goal::kProbe || goal == Goal::kDifferenceWithState) {}
+                  goal == Goal::kProbe || goal == Goal::kDifferenceWithState) {}
 
   Exploration explore(const Cube& cube, const Header& preferred) {
     input_ = unknown_packet(circuit_, cube, vantage_, preferred);
@@ -54,7 +54,8 @@ class Explorer {
     static_cast<RunFacts&>(concrete) = symbolic;
     for (const auto& emission : symbolic.emissions) {
       concrete.emissions.push_back({emission.port, evaluate(circuit_, emission.header, input_bits(vantage_)),
-                                    emission.controller, emission.max_length, emission.by_chance, emission.undefined_group});
+                                    emission.controller, emission.max_length, emission.by_chance,
+                                    emission.undefined_group});
       record_visibility(emission);
     }
     if (!recorder_.hit && !concrete.doubt) return false;
@@ -115,7 +116,8 @@ class Explorer {
     result_.by_learning |= difference == Contrast::kByLearning;
     for (const Run* one : {&probe.present, &probe.absent}) {
       const auto unknown = std::ranges::find(one->emissions, port::kNone, &Emission::port);
-      if (difference == Contrast::kByGroup && unknown != one->emissions.end()) result_.by_group = unknown->undefined_group;
+      if (difference == Contrast::kByGroup && unknown != one->emissions.end())
+        result_.by_group = unknown->undefined_group;
     }
     result_.leaves_other_state |= state_left_by(with_rule) != state_left_by(without_rule);
     note_stand_in(probe);
@@ -151,7 +153,8 @@ class Explorer {
   }
 
   void note_stand_in(const Probe& probe) {
-    const auto [ours, theirs] = std::ranges::mismatch(probe.present.steps, probe.absent.steps, {}, &Step::rule, &Step::rule);
+    const auto [ours, theirs] =
+        std::ranges::mismatch(probe.present.steps, probe.absent.steps, {}, &Step::rule, &Step::rule);
     if (theirs == probe.absent.steps.end() || theirs->rule == nullptr) return;
     if (std::ranges::count(result_.stand_ins, theirs->rule) == 0) result_.stand_ins.push_back(theirs->rule);
   }

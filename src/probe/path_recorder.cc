@@ -43,8 +43,9 @@ uint64_t PathRecorder::fingerprint_of_results() {
   for (; outputs_counted_ < run_->emissions.size(); ++outputs_counted_) {
     const auto& emission = run_->emissions[outputs_counted_];
     const size_t message = emission.controller == nullptr ? 0 : reinterpret_cast<uintptr_t>(emission.controller);
-    outputs_ = scramble(scramble(scramble(outputs_ + fingerprint(emission.header)) + message) + emission.undefined_group) +
-               (uint64_t{emission.max_length} << 16 | emission.port);
+    outputs_ =
+        scramble(scramble(scramble(outputs_ + fingerprint(emission.header)) + message) + emission.undefined_group) +
+        (uint64_t{emission.max_length} << 16 | emission.port);
   }
   uint64_t hash = outputs_;
   for (const Selection& choice : run_->choices) {
@@ -53,9 +54,10 @@ uint64_t PathRecorder::fingerprint_of_results() {
   }
   for (const auto& commit : run_->commits) hash = scramble(hash) + fingerprint(commit.header);
   const bool shunned = question_.shuns && std::ranges::any_of(run_->steps, [&](const Step& step) {
-    return step.rule != nullptr && step.rule != question_.rule && question_.shuns(step.rule);
-  });
-  for (const bool fact : {run_->commits_any, run_->learns, run_->reads_learned, run_->metered, run_->switch_specific, shunned}) {
+                         return step.rule != nullptr && step.rule != question_.rule && question_.shuns(step.rule);
+                       });
+  for (const bool fact :
+       {run_->commits_any, run_->learns, run_->reads_learned, run_->metered, run_->switch_specific, shunned}) {
     hash = scramble(hash) + static_cast<uint64_t>(fact);
   }
   return hash;
@@ -162,7 +164,8 @@ void PathRecorder::allow_ties(std::span<Candidate> equals) {
     if (rivals.empty()) continue;
     const auto [yields, is_new] = yields_.try_emplace(&rule);
     if (is_new) yields->second = circuit_.variable(false);
-    equals[i].claims = circuit_.both(equals[i].matches, negated(circuit_.both(yields->second, circuit_.any_of(rivals))));
+    equals[i].claims =
+        circuit_.both(equals[i].matches, negated(circuit_.both(yields->second, circuit_.any_of(rivals))));
   }
 }
 
@@ -266,7 +269,8 @@ bool PathRecorder::note_rule_in_reach(Candidates& candidates, const SymbolicHead
   first_lookup.fill(field::kConjunctionId, false);
   const bool waits = rule.match.mask(field::kConjunctionId) != 0;
   const Literal matching = matches(circuit_, header, rule.match.keep(first_lookup).set(question_.within));
-  const Literal taking = rule.actions->conjunctive || waits ? matching : circuit_.both(matching, branch_of(candidates, &rule));
+  const Literal taking =
+      rule.actions->conjunctive || waits ? matching : circuit_.both(matching, branch_of(candidates, &rule));
   if (taking != kFalse && !circuit_.value(taking) && near_miss.empty()) {
     near_miss = path_;
     near_miss.push_back(taking);

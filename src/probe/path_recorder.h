@@ -20,7 +20,11 @@ class PathRecorder {
   static constexpr bool kMergesPaths = true;
 
   PathRecorder(const Pipeline& pipeline, const Question& question, Circuit& circuit, bool imagines, bool outputs_matter)
-      : pipeline_(pipeline), question_(question), circuit_(circuit), imagines_(imagines), outputs_matter_(outputs_matter) {}
+      : pipeline_(pipeline),
+        question_(question),
+        circuit_(circuit),
+        imagines_(imagines),
+        outputs_matter_(outputs_matter) {}
 
   // Conditions under which a packet would have gone as this one did, and then have been taken by the rule.
   std::vector<Literal> near_miss;

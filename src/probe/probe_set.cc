@@ -31,6 +31,7 @@ void ProbeSet::restart(Prober prober) {
   prober_ = std::move(prober);
   auto old = std::exchange(entries_, {});
   queue_.clear();
+  hard_queue_.clear();
   counts_.fill(0);
   for (const Rule* rule : prober_.pipeline().rules()) {
     // An old packet is only ever a first guess, so it does no harm if the address now belongs to another rule.
@@ -74,7 +75,8 @@ void ProbeSet::note(const Delta& delta) {
   if (!delta.groups.empty() && stale_count_ < entries_.size()) {
     for (const auto& [rule, entry] : entries_) mark_stale(rule);
   }
-  if (queue_.size() > (2 * entries_.size()) + 1024) {
+  if (queue_.size() + hard_queue_.size() > (2 * entries_.size()) + 1024) {
+    hard_queue_.clear();
     queue_.clear();
     for (const auto& [rule, entry] : entries_) {
       if (entry.stale) queue_.push_back(rule);
@@ -109,14 +111,17 @@ void ProbeSet::note_change(const Rule& changed, bool removed) {
   }
 }
 
-void ProbeSet::update(const Rule* rule, Entry& entry) {
+bool ProbeSet::update(const Rule* rule, Entry& entry, bool may_solve) {
   const Question question = question_for(rule);
   if (entry.verdict == Verdict::kProvable && entry.vantage < prober_.vantages().size()) {
     Probe probe{.packet = entry.packet(), .vantage = entry.vantage};
     const Trial trial = try_probe(prober_.pipeline(), question, prober_.vantages()[entry.vantage], probe);
-    if (trial.good && trial.merit >= Trial::kSound) return;
+    if (trial.good && trial.merit >= Trial::kSound) return true;
   }
-  Finding finding = prober_.decide(question, ++searches_);
+  std::optional<Finding> found =
+      may_solve ? prober_.decide(question, ++searches_) : prober_.decide_cheaply(question, ++searches_);
+  if (!found) return false;
+  Finding& finding = *found;
   entry.verdict = finding.verdict;
   entry.because = std::move(finding.because);
   if (finding.probe) {
@@ -124,20 +129,29 @@ void ProbeSet::update(const Rule* rule, Entry& entry) {
     entry.vantage = static_cast<uint8_t>(finding.probe->vantage);
   } else if (finding.verdict == Verdict::kUnobservable || finding.verdict == Verdict::kUnsupported) {
     constexpr size_t kMaxReasons = 256;
-    if (reasons_.size() > kMaxReasons) std::erase_if(reasons_, [](const auto& one) { return one.second.use_count() == 1; });
+    if (reasons_.size() > kMaxReasons)
+      std::erase_if(reasons_, [](const auto& one) { return one.second.use_count() == 1; });
     auto& shared = reasons_[finding.reason];
     if (!shared) shared = std::make_shared<const std::string>(finding.reason);
     entry.reason = shared;
   }
+  return true;
 }
 
-std::vector<const Rule*> ProbeSet::refresh(size_t limit) {
+std::vector<const Rule*> ProbeSet::refresh(size_t effort) {
   std::vector<const Rule*> refreshed;
-  for (; !queue_.empty() && refreshed.size() < limit; queue_.pop_front()) {
-    const auto found = entries_.find(queue_.front());
+  while (effort > 0 && stale_count_ > 0) {
+    const bool hard = queue_.empty();
+    std::deque<const Rule*>& queue = hard ? hard_queue_ : queue_;
+    const auto found = entries_.find(queue.front());
+    queue.pop_front();
     if (found == entries_.end() || !found->second.stale) continue;
     Entry& entry = found->second;
-    update(found->first, entry);
+    effort -= std::min(effort, hard ? kSolverEffort : 1);
+    if (!update(found->first, entry, hard)) {
+      hard_queue_.push_back(found->first);
+      continue;
+    }
     entry.stale = false;
     --stale_count_;
     ++counts_[static_cast<size_t>(entry.verdict)];

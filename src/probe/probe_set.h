@@ -44,17 +44,20 @@ class ProbeSet {
   // For when the rules were replaced wholesale, or ports or vantages changed.
   void restart(Prober prober);
 
-  // Brings up to `limit` stale entries up to date, and returns their rules.
-  std::vector<const Rule*> refresh(size_t limit = SIZE_MAX);
+  // Brings stale entries up to date, and returns their rules. Those that need no solver go first. An entry takes one
+  // unit of `effort`, or kSolverEffort units if it needs the solver.
+  static constexpr size_t kSolverEffort = 32;
+  std::vector<const Rule*> refresh(size_t effort = SIZE_MAX);
 
  private:
   void note_change(const Rule& changed, bool removed);
-  void update(const Rule* rule, Entry& entry);
+  bool update(const Rule* rule, Entry& entry, bool may_solve);
 
   Prober prober_;
   std::function<bool(const Rule*)> shuns_;
   std::unordered_map<const Rule*, Entry> entries_;
   std::deque<const Rule*> queue_;  // may hold rules that have gone since
+  std::deque<const Rule*> hard_queue_;
   size_t stale_count_ = 0;
   std::array<size_t, kVerdicts> counts_{};
   std::map<std::string, std::shared_ptr<const std::string>> reasons_;

@@ -55,13 +55,15 @@ class Decision {
         cheap_(pipeline, question, vantages, random_, options.second_thoughts) {}
 
   Finding decide() {
+    if (std::optional<Finding> finding = decide_without_solver()) return std::move(*finding);
+    return is_live() ? solve_live() : solve_open();
+  }
+
+  std::optional<Finding> decide_without_solver() {
     if (!pipeline_.graph().is_reachable(rule_.table)) {
       return without_probe(Verdict::kUnreachable, fmt::format("no rule leads to table {}", rule_.table));
     }
-    if (!options_.solver_only) {
-      if (std::optional<Finding> finding = decide_cheaply()) return std::move(*finding);
-    }
-    return is_live() ? solve_live() : solve_open();
+    return options_.solver_only ? std::nullopt : decide_cheaply();
   }
 
  private:
@@ -72,13 +74,15 @@ class Decision {
     const Cube region(Match(rule_.match).set(question_.within));
     if (cheap_.draw_inside(region, 2, false)) return provable();
     if (!question_.absent) {
-      const TableView view = view_in_table(pipeline_, rule_, region, cheap_.sample(), static_cast<size_t>(options_.budget / 16));
+      const TableView view =
+          view_in_table(pipeline_, rule_, region, cheap_.sample(), static_cast<size_t>(options_.budget / 16));
       if (view.kind == TableView::Kind::kShadowed) return shadowed(rule_, view.because);
       if (view.kind == TableView::Kind::kRedundant) return redundant_if_reached(view);
       if (view.kind == TableView::Kind::kVisible && cheap_.draw_inside(view)) return provable();
     }
     if (cheap_.draw_inside(region, 4, true) || cheap_.subtract()) return provable();
     if (!pipeline_.graph().is_single_table() && cheap_.steer(kSteeringMoves)) return provable();
+    if (is_live() && cheap_.turn_back()) return provable();
     return std::nullopt;
   }
 
@@ -155,12 +159,15 @@ class Decision {
     }
     if (met.doubt && met.doubt->kind < Doubt::Kind::kState) return unsupported(*met.doubt);
     if (met.by_group) {
-      return without_probe(Verdict::kUnsupported, fmt::format("it depends on group {}, which is not defined", *met.by_group));
+      return without_probe(Verdict::kUnsupported,
+                           fmt::format("it depends on group {}, which is not defined", *met.by_group));
     }
-    if (met.by_chance) return unsupported({.what = "a difference that depends on the bucket that a select group picks"});
+    if (met.by_chance)
+      return unsupported({.what = "a difference that depends on the bucket that a select group picks"});
     if (met.by_learning) return stateful("the difference depends on the addresses that NORMAL has learned");
     if (!met.hit) return never_taken(met);
-    if (met.leaves_other_state) return stateful("it changes only what later packets meet: a connection or a learned rule");
+    if (met.leaves_other_state)
+      return stateful("it changes only what later packets meet: a connection or a learned rule");
     if (pipeline_.graph().has_state()) {
       const auto end = run(vantages_.size() - 1, Goal::kDifferenceWithState, options_.budget / 8).end;
       if (end != Exploration::End::kExhausted) return needs_state("makes a difference", end);
@@ -179,9 +186,11 @@ class Decision {
       matched |= more.matched;
     }
     if (met.doubt && met.doubt->kind == Doubt::Kind::kMalformed && !matched) {
-      return without_probe(Verdict::kUnreachable, "no well-formed packet comes to its table in a state that it matches");
+      return without_probe(Verdict::kUnreachable,
+                           "no well-formed packet comes to its table in a state that it matches");
     }
-    if (!matched) return without_probe(Verdict::kUnreachable, "no packet comes to its table in a state that it matches");
+    if (!matched)
+      return without_probe(Verdict::kUnreachable, "no packet comes to its table in a state that it matches");
     std::vector<const Rule*> above = pipeline_.table(rule_.table).overlapping(Cube(rule_.match), rule_.priority);
     std::erase(above, &rule_);
     return shadowed(rule_, std::move(above));
@@ -189,8 +198,8 @@ class Decision {
 
   static Finding stateful(std::string reason) { return without_probe(Verdict::kStateful, std::move(reason)); }
   static Finding needs_state(std::string_view effect, Exploration::End end) {
-    return stateful(fmt::format("it {} only with connection or learned state that a lone packet does not have{}", effect,
-                                end == Exploration::End::kFound ? "" : ", if at all"));
+    return stateful(fmt::format("it {} only with connection or learned state that a lone packet does not have{}",
+                                effect, end == Exploration::End::kFound ? "" : ", if at all"));
   }
 
   const Pipeline& pipeline_;
@@ -208,16 +217,21 @@ Finding Prober::decide(const Question& question, uint64_t stream) const {
   return Decision(*pipeline_, question, vantages_, options_, stream).decide();
 }
 
+std::optional<Finding> Prober::decide_cheaply(const Question& question, uint64_t stream) const {
+  return Decision(*pipeline_, question, vantages_, options_, stream).decide_without_solver();
+}
+
 std::optional<Probe> Prober::guess(const Question& question, Random& random) const {
   CheapSearch cheap(*pipeline_, question, vantages_, random, options_.second_thoughts);
   if (!cheap.draw_inside(Cube(Match(question.rule->match).set(question.within)), 6, true) && !cheap.subtract() &&
-      !pipeline_->graph().is_single_table()) {
-    cheap.steer(kSteeringMoves);
+      (pipeline_->graph().is_single_table() || !cheap.steer(kSteeringMoves))) {
+    cheap.turn_back();
   }
   return std::move(cheap.best);
 }
 
-std::optional<Probe> Prober::vary(const Question& question, const Header& packet, size_t vantage, Random& random) const {
+std::optional<Probe> Prober::vary(const Question& question, const Header& packet, size_t vantage,
+                                  Random& random) const {
   if (vantage >= vantages_.size()) return std::nullopt;
   const Vantage& from = vantages_[vantage];
   Probe same{.packet = packet, .vantage = vantage};

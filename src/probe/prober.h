@@ -25,12 +25,15 @@ class Prober {
 
   // Depends only on the question, the pipeline, the seed and `stream`.
   Finding decide(const Question& question, uint64_t stream = 0) const;
+  // The same, but null where it would take the solver.
+  std::optional<Finding> decide_cheaply(const Question& question, uint64_t stream = 0) const;
   // Only the cheap methods: a quick yes, or no answer.
   std::optional<Probe> guess(const Question& question, Random& random) const;
   // Another probe for the question, with as many bits drawn anew as a few tries allow; else the same packet.
   // Null if even that is no longer a probe.
   std::optional<Probe> vary(const Question& question, const Header& packet, size_t vantage, Random& random) const;
 
+  Prober looking_at(const Pipeline& other) const { return {other, vantages_, options_}; }
   const Pipeline& pipeline() const { return *pipeline_; }
   const std::vector<Vantage>& vantages() const { return vantages_; }
 

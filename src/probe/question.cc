@@ -37,12 +37,12 @@ Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& v
   return shunned ? Obstacle::kShunnedRule : Obstacle::kNone;
 }
 
-namespace {
-
 bool can_inject(const Header& packet, const Vantage& vantage) {
   return std::ranges::find(vantage.in_ports, packet.get(field::kInPort)) != vantage.in_ports.end() &&
          vantage.tag.matches(packet) && !matches_any(vantage.avoid, packet);
 }
+
+namespace {
 
 // Open vSwitch skips changes to the network header of a packet without a protocol, and others do not.
 bool rewrite_is_uncertain(const Header& packet, const Run& run) {

@@ -9,7 +9,8 @@
 
 namespace flowproof {
 
-// A packet that `rule` takes if the switch is as `present` supposes, and that fares otherwise if it is as `absent` does.
+// A packet that `rule` takes if the switch is as `present` supposes, and that fares otherwise if it is as `absent`
+// does.
 struct Probe {
   Header packet;
   Run present;
@@ -68,6 +69,7 @@ struct Trial {
   static constexpr int kBest = 15;
 };
 Trial try_probe(const Pipeline& pipeline, const Question& question, const Vantage& vantage, Probe& probe);
+bool can_inject(const Header& packet, const Vantage& vantage);
 // The part of that which judges finished runs.
 Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& vantage);
 

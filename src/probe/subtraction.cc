@@ -13,20 +13,21 @@ struct Entry {
 // Looks for a part of a cube where the first entry that matches has the role kOther.
 class Subtraction {
  public:
-  Subtraction(bool miss_counts, size_t& budget)
-      : miss_counts(miss_counts), budget_(budget) {}
+  Subtraction(bool miss_counts, size_t& budget) : miss_counts(miss_counts), budget_(budget) {}
 
   Cube cube;
-  bool miss_counts;  // as an entry of that role, after all the others
+  bool miss_counts;             // as an entry of that role, after all the others
   std::vector<Entry> blockers;  // the entries that were found in the way
   bool met_miss = false;
 
   // Null if the budget ran out.
-  std::optional<bool> search(const Cube& region, std::span<const Entry> entries) {
+  std::optional<bool> search(const Cube& region, std::span<const Rule> walls, std::span<const Entry> entries) {
     cube = region;
     blockers.clear();
     met_miss = false;
-    stack_.assign(entries.begin(), entries.end());
+    stack_.clear();
+    for (const Rule& wall : walls) stack_.push_back({&wall, Role::kAbove});
+    stack_.insert(stack_.end(), entries.begin(), entries.end());
     const bool found = descend(0, stack_.size());
     return found || budget_ > 0 ? std::optional(found) : std::nullopt;
   }
@@ -131,7 +132,12 @@ bool in_table_order(const Entry& a, const Entry& b) {
 class Viewer {
  public:
   Viewer(const Pipeline& pipeline, const Rule& rule, const Cube& region, const Header& sample, size_t budget)
-      : pipeline_(pipeline), table_(pipeline.table(rule.table)), rule_(rule), region_(region), sample_(sample), budget_(budget) {}
+      : pipeline_(pipeline),
+        table_(pipeline.table(rule.table)),
+        rule_(rule),
+        region_(region),
+        sample_(sample),
+        budget_(budget) {}
 
   TableView view() {
     // Without the rule, a conjunction or a learned rule below it might take over.
@@ -160,6 +166,17 @@ class Viewer {
             .like_a_miss = differing.met_miss};
   }
 
+  TableView where_it_wins(std::span<const Match> excluded) {
+    for (const Match& match : excluded) {
+      if (region_.overlaps(match)) walls_.push_back({.match = match});
+    }
+    floor_ = rule_.priority;
+    Subtraction winning(true, budget_);
+    const std::optional<bool> wins = search(winning, true);
+    if (!wins) return {};
+    return *wins ? visible(winning) : TableView{.kind = TableView::Kind::kShadowed};
+  }
+
  private:
   TableView visible(const Subtraction& found) const {
     return {.kind = TableView::Kind::kVisible, .header = header_, .region = found.cube};
@@ -168,8 +185,10 @@ class Viewer {
   std::optional<bool> search(Subtraction& subtraction, bool only_above) {
     constexpr int kPatience = 16;
     while (true) {
-      const auto end = only_above ? std::ranges::find_if(known_, [&](const Entry& entry) { return entry.role != Role::kAbove; }) : known_.end();
-      const std::optional<bool> found = subtraction.search(region_, {known_.begin(), end});
+      const auto end =
+          only_above ? std::ranges::find_if(known_, [&](const Entry& entry) { return entry.role != Role::kAbove; })
+                     : known_.end();
+      const std::optional<bool> found = subtraction.search(region_, walls_, {known_.begin(), end});
       if (!found.value_or(false)) return found;
       header_ = sample_;
       subtraction.cube.write_to(header_);
@@ -212,6 +231,7 @@ class Viewer {
   const Cube& region_;
   const Header& sample_;
   size_t budget_;
+  std::vector<Rule> walls_;
   std::vector<Entry> known_;
   Header header_;
   int floor_ = 0;
@@ -222,8 +242,14 @@ class Viewer {
 
 }  // namespace
 
-TableView view_in_table(const Pipeline& pipeline, const Rule& rule, const Cube& region, const Header& sample, size_t budget) {
+TableView view_in_table(const Pipeline& pipeline, const Rule& rule, const Cube& region, const Header& sample,
+                        size_t budget) {
   return Viewer(pipeline, rule, region, sample, budget).view();
+}
+
+TableView where_it_wins(const Pipeline& pipeline, const Rule& rule, const Cube& region, std::span<const Match> excluded,
+                        const Header& sample, size_t budget) {
+  return Viewer(pipeline, rule, region, sample, budget).where_it_wins(excluded);
 }
 
 std::vector<const Rule*> ambiguous_with(const Pipeline& pipeline, const Rule& rule) {
@@ -231,12 +257,16 @@ std::vector<const Rule*> ambiguous_with(const Pipeline& pipeline, const Rule& ru
   // Rules that wait for different conjunctions, or for none, never meet in one lookup.
   const auto waits = [](const Rule& one) { return one.match.value(field::kConjunctionId) != 0; };
   if (rule.actions->conjunctive) return rivals;
-  pipeline.table(rule.table).overlapping(Cube(rule.match), rule.priority, [&](const Rule* other) {
-    if (!other->actions->conjunctive && !other->actions->same_as(*rule.actions) &&
-        waits(*other) == waits(rule) && !other->is_approximate() && !rule.is_approximate()) {
-      rivals.push_back(other);
-    }
-  }, rule.priority);
+  pipeline.table(rule.table)
+      .overlapping(
+          Cube(rule.match), rule.priority,
+          [&](const Rule* other) {
+            if (!other->actions->conjunctive && !other->actions->same_as(*rule.actions) &&
+                waits(*other) == waits(rule) && !other->is_approximate() && !rule.is_approximate()) {
+              rivals.push_back(other);
+            }
+          },
+          rule.priority);
   std::ranges::sort(rivals, comes_before);
   return rivals;
 }

@@ -92,7 +92,9 @@ class PacketBuilder {
       for (const Slice slice : fields) create(slice, exists);
     }
   }
-  void forbid(std::span<const Match> impossible) { circuit_.require(negated(matches_any(circuit_, header, impossible))); }
+  void forbid(std::span<const Match> impossible) {
+    circuit_.require(negated(matches_any(circuit_, header, impossible)));
+  }
 
  private:
   Circuit& circuit_;

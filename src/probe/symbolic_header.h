@@ -23,7 +23,9 @@ class SymbolicHeader {
     }
   }
   void fill(Slice slice, bool bit) { std::ranges::fill(change(slice), bit ? kTrue : kFalse); }
-  void copy(Slice to, const SymbolicHeader& from, Slice source) { std::ranges::copy(from.at(source), change(to).begin()); }
+  void copy(Slice to, const SymbolicHeader& from, Slice source) {
+    std::ranges::copy(from.at(source), change(to).begin());
+  }
 
   // A 64-bit hash of the formulas in the given words, which searches take for their identity.
   uint64_t fingerprint(uint64_t words = low_bits(kWords)) const;

@@ -8,7 +8,7 @@ std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& li
   if (emission.port == port::kController) {
     const action::Controller* how = emission.controller;
     const bool plain = how == nullptr || (how->controller_id == 0 && !how->pause && how->reason == 1);
-    const bool ours = plain && emission.max_length >= limits.least_controller_length;
+    const bool ours = plain && limits.may_reach_controller && emission.max_length >= limits.least_controller_length;
     return {ours, ours ? Obstacle::kNone : Obstacle::kReachesController};
   }
   if (emission.port == port::kNone) return {false, Obstacle::kDoubt};
@@ -24,7 +24,8 @@ std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& li
 }
 
 std::strong_ordering compare(const Emission& a, const Emission& b, const Vantage& vantage) {
-  if (const auto order = std::pair(a.port, a.undefined_group) <=> std::pair(b.port, b.undefined_group); order != 0) return order;
+  if (const auto order = std::pair(a.port, a.undefined_group) <=> std::pair(b.port, b.undefined_group); order != 0)
+    return order;
   const auto words = static_cast<ptrdiff_t>(vantage.tunnels ? kInputWords : kWireWords);
   const auto order = std::lexicographical_compare_three_way(a.header.words.begin(), a.header.words.begin() + words,
                                                             b.header.words.begin(), b.header.words.begin() + words);
@@ -56,8 +57,10 @@ Obstacle obstacle_in(const Run& run, const Vantage& vantage) {
 std::string_view describe(Obstacle obstacle) {
   switch (obstacle) {
     case Obstacle::kHostPort: return "a probe would leave toward a host, with the rule or without it";
-    case Obstacle::kTagLost: return "the next switch would not catch a probe: its tag is rewritten, hidden or contested";
-    case Obstacle::kReachesController: return "a probe would be sent to a controller in a way that cannot be intercepted";
+    case Obstacle::kTagLost:
+      return "the next switch would not catch a probe: its tag is rewritten, hidden or contested";
+    case Obstacle::kReachesController:
+      return "a probe would be sent to a controller in a way that cannot be intercepted";
     case Obstacle::kLearning: return "a probe would meet learn or NORMAL";
     case Obstacle::kCommit: return "a probe would leave an entry in the connection tracker";
     case Obstacle::kMeter: return "a meter may drop a probe";
@@ -73,7 +76,8 @@ Outcomes outcomes_of(const Run& run, const Vantage& vantage) {
     Outcome& outcome = outcomes[i];
     for (uint32_t index = 0; index < run.emissions.size(); ++index) {
       const Emission& emission = run.emissions[index];
-      const bool happens = !emission.by_chance || (i < run.choices.size() && std::ranges::binary_search(run.choices[i], index));
+      const bool happens =
+          !emission.by_chance || (i < run.choices.size() && std::ranges::binary_search(run.choices[i], index));
       if (happens && (!vantage.live || fate_of(emission, *vantage.live).first)) outcome.push_back(&emission);
     }
     std::sort(outcome.begin(), outcome.end(),

@@ -10,18 +10,23 @@ namespace flowproof {
 
 // What the switch at the far end of a link does with what we send it.
 struct Catcher {
-  std::vector<Match> caught;    // comes back to us
-  std::vector<Match> filtered;  // is dropped by our rules
+  std::vector<Match> caught;     // comes back to us
+  std::vector<Match> filtered;   // is dropped by our rules
   std::vector<Match> contested;  // may be taken by a rule of the controller's instead
+
+  bool operator==(const Catcher&) const = default;
 };
 
 // In a live network a probe must also do no harm.
 struct LiveLimits {
   std::map<Port, Catcher> catchers;  // every other port may lead to a host
   bool may_reach_hosts = false;
-  bool may_commit = false;  // to the connection tracker
+  bool may_commit = false;           // to the connection tracker
+  bool may_reach_controller = true;  // because we are in its path, and take our packets out
   bool is_open_vswitch = false;
   uint16_t least_controller_length = 0;  // a packet-in cut shorter than this would not be known for ours
+
+  bool operator==(const LiveLimits&) const = default;
 };
 
 struct Vantage {
@@ -31,6 +36,8 @@ struct Vantage {
   std::vector<Match> avoid;    // and none of these
   bool tunnels = false;        // every port may be a tunnel: tunnel fields are ours to choose, and can be seen
   std::optional<LiveLimits> live;
+
+  bool operator==(const Vantage&) const = default;
 };
 
 // Why a run makes no probe.
@@ -59,7 +66,7 @@ bool look_alike(const Outcome& a, const Outcome& b, const Vantage& vantage);
 bool may_be_silent(const Outcomes& outcomes);
 
 enum class Contrast : uint8_t {
-  kDiffer,      // for certain
+  kDiffer,  // for certain
   kSame,
   kByChance,    // only if a select group picks the right bucket
   kByLearning,  // depending on what NORMAL has learned

@@ -1,0 +1,55 @@
+"""A running `flowproof monitor`, and its events."""
+import json
+from pathlib import Path
+from typing import Optional
+
+from .base import FLOWPROOF, Json, Process, wait_for
+
+
+class Monitor(Process):
+    def __init__(self, work: Path, controller: str, *options: object, listen: Optional[str] = None) -> None:
+        listen = listen or f"punix:{work}/monitor.sock"
+        self.target = listen[1:]
+        self._events: list[Json] = []
+        path = work / "events.jsonl"
+        path.touch()
+        self._file = path.open()
+        self._file.seek(0, 2)
+        self._partial = ""
+        super().__init__([FLOWPROOF, "monitor", "--listen", listen, "--controller", controller, "--events", path,
+                          "--status-interval", "0.25", *options], work / "monitor")
+        self.wait_for_text(self.log, "listening")
+
+    def events(self, name: Optional[str] = None, since: float = 0, **fields: object) -> list[Json]:
+        *lines, self._partial = (self._partial + self._file.read()).split("\n")
+        self._events += map(json.loads, lines)
+        return [event for event in self._events if name in (None, event["event"]) and event["time"] >= since
+                and all(event.get(key) == value for key, value in fields.items())]
+
+    def expect(self, name: str, since: float = 0, timeout: float = 30, **fields: object) -> Json:
+        """Waits for the first such event."""
+        def found() -> list[Json]:
+            self.check_running()
+            return self.events(name, since, **fields)
+        try:
+            return wait_for(found, f"a {name} event with {fields}", timeout)[0]
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}; it said:\n{self.output.read_text()[-3000:]}") from None
+
+    def status(self, timeout: float = 30) -> Json:
+        """The next status in which every rule has a verdict and no change is open."""
+        seen = len(self.events("status"))
+
+        def settled() -> list[Json]:
+            self.check_running()
+            return [status for status in self.events("status")[seen:] if status["undecided"] == 0
+                    and not any(one["changes"]["open"] for one in status["per_switch"])]
+        return wait_for(settled, "a settled status", timeout)[0]
+
+    def switch_status(self, name: str) -> Json:
+        one: Json = next(one for one in self.status()["per_switch"] if one["switch"] == name)
+        return one
+
+    def close(self) -> None:
+        super().close()
+        self._file.close()

@@ -1,0 +1,84 @@
+#include <fstream>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "cli/audit_report.h"
+#include "cli/live.h"
+#include "cli/terminal.h"
+#include "proxy/log.h"
+
+namespace flowproof::cli {
+namespace {
+
+AuditOptions plan_audit(const AuditCommandOptions& options, ServiceOptions& service) {
+  AuditOptions audit{.batch = options.batch,
+                     .from_scratch = options.from_scratch,
+                     .diagnoses = options.diagnose || !options.dot.empty()};
+  for (const std::string& pair : options.targets) {
+    const size_t equals = pair.find('=');
+    const std::string name = pair.substr(0, equals);
+    if (equals == std::string::npos || name.empty())
+      throw Error(fmt::format("\"{}\": expected NAME=TARGET, as s1=tcp:127.0.0.1:6654", printable(pair)));
+    if (std::ranges::count(audit.names, name) != 0)
+      throw Error(fmt::format("the name {} is given twice", printable(name)));
+    audit.names.push_back(name);
+    service.targets.push_back(parse_dial_address(pair.substr(equals + 1)));
+  }
+  service.monitor.names_by_connection = audit.names;
+  if (options.expect.empty()) return audit;
+  for (openflow::SwitchDump& dump : openflow::read_network(options.expect, false).switches) {
+    if (dump.names.maps() != nullptr)
+      throw Error(fmt::format("{}.flows: --expect needs ports and tables by number (dump with --no-names)", dump.name));
+    audit.expected[dump.name] = std::move(dump);
+  }
+  for (const std::string& name : audit.names) {
+    if (!audit.expected.contains(name))
+      throw Error(fmt::format("{}: there is no {}.flows", options.expect, printable(name)));
+  }
+  return audit;
+}
+
+}  // namespace
+
+int run_audit(const AuditCommandOptions& options) {
+  ServiceOptions service = service_options(options);
+  service.relay.alone = true;
+  // Any id but 0, which is the real controllers'.
+  service.monitor.controller_id = 0x4650;
+  service.monitor.confirm_rate = options.rate;
+  const AuditOptions plan = plan_audit(options, service);
+  Audit audit(plan);
+  AuditReport report{.with_diagnosis = plan.diagnoses};
+  const Time started = clock_now();
+  {
+    ProgressBar progress("Auditing", plan.names.size());
+    size_t shown = 0;
+    const auto on_events = [&](const std::vector<Event>& events) {
+      for (const Event& event : events) {
+        if (event.name == "ready") report.links = event.fields.at("links");
+        if (event.name == "fault") report.link_faults.push_back(event.fields);
+        if (event.name == "recovered") std::erase(report.link_faults, event.fields);
+        if (event.name == "degraded" || event.name == "tag_conflict") log_warning(event.summary);
+      }
+    };
+    const auto on_step = [&](Monitor& monitor) {
+      const bool goes_on = audit.advance(monitor);
+      progress.advance(audit.progress() - std::exchange(shown, audit.progress()));
+      return goes_on;
+    };
+    const auto on_stopping = [&](const Monitor& monitor) {
+      const Json status = monitor.status();
+      for (const Json& one : status.at("per_switch")) report.packets += one.at("probes").get<size_t>();
+    };
+    run_service(service, {on_events, on_step, on_stopping});
+  }
+  if (!audit.is_done()) throw Error("interrupted; our rules have been taken off the switches");
+  report.switches = audit.results();
+  report.seconds = to_seconds(clock_now() - started);
+  print(options.json ? dump_json(to_json(report)) + "\n" : to_text(report));
+  if (!options.dot.empty() && !(std::ofstream(options.dot) << to_dot(report) << std::flush))
+    throw Error(options.dot + ": cannot write");
+  return report.fault_count() > 0 ? kFaultFound : kNothingFound;
+}
+
+}  // namespace flowproof::cli

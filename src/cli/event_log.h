@@ -1,0 +1,25 @@
+#pragma once
+
+#include <cstdio>
+#include <memory>
+
+#include "monitor/event.h"
+
+namespace flowproof::cli {
+
+// Writes events as JSON lines, and the notable ones for people.
+class EventLog {
+ public:
+  // `path` may be empty for no file, or "-" for standard output. A file is appended to, and its ids go on counting.
+  EventLog(const std::string& path, bool prints_summaries);
+  void write(const std::vector<Event>& events);
+
+ private:
+  std::string path_;
+  std::unique_ptr<FILE, int (*)(FILE*)> file_{nullptr, std::fclose};
+  bool prints_summaries_;
+  bool failing_ = false;
+  uint64_t last_id_ = 0;
+};
+
+}  // namespace flowproof::cli

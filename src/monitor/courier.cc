@@ -1,0 +1,175 @@
+#include "monitor/courier.h"
+
+#include "model/frame.h"
+
+namespace flowproof {
+namespace {
+
+// A serial number is also the time of sending, in nanoseconds, so that even a packet we gave up on tells its delay.
+uint64_t serial_at(Time time) { return std::chrono::nanoseconds(time.time_since_epoch()).count(); }
+
+// Whether no more can come, if the packet fares as one of `fates` says.
+bool is_complete(const Fate& seen, const std::vector<Fate>& fates) {
+  return is_among(seen, fates) && std::ranges::none_of(fates, [&](const Fate& other) {
+           return other.size() > seen.size() && std::ranges::includes(other, seen);
+         });
+}
+
+}  // namespace
+
+Fate ShotResult::fate(const std::vector<Fate>& expected) const {
+  const Fate& fullest = *std::ranges::max_element(copies, {}, &Fate::size);
+  // Each copy may have taken another bucket of a select group.
+  const auto fits = [&](const Fate& copy) { return is_part_of_any(copy, expected); };
+  if (is_among(fullest, expected) && std::ranges::all_of(copies, fits)) return fullest;
+  Fate all;
+  for (const Fate& copy : copies) {
+    Fate merged;
+    std::ranges::set_union(all, copy, std::back_inserter(merged));
+    all = std::move(merged);
+  }
+  return all;
+}
+
+Courier::Flights::iterator Courier::start(Switch& target, unsigned copies, Duration patience) {
+  const uint64_t serial = std::max(next_serial_, serial_at(network_.now));
+  next_serial_ = serial + copies;
+  const auto flight = flights_.emplace_hint(flights_.end(), serial, Flight{.target = &target});
+  flight->second.result = {.copies = std::vector<Fate>(copies), .sent = network_.now};
+  end_at(flight, network_.now + patience);
+  return flight;
+}
+
+void Courier::end_at(Flights::iterator flight, Time deadline) {
+  deadlines_.erase({flight->second.deadline, flight->first});
+  flight->second.deadline = deadline;
+  deadlines_.emplace(deadline, flight->first);
+  network_.wake_at(deadline);
+}
+
+void Courier::send(const Switch& from, Port in_port, Port out_port, const Header& packet, uint64_t serial) {
+  const Bytes frame = compose_frame(packet, stamper_.stamp(serial));
+  network_.send(from, openflow::encode_packet_out(from.dialect.version, frame, in_port, out_port), token::kPacket);
+}
+
+void Courier::ping(Switch& from, Port out_port, const Header& packet, PingHandler handler) {
+  Duration patience = from.round_trip.patience();
+  if (const auto peer = from.peers.find(out_port); peer != from.peers.end()) {
+    patience = std::max(patience, peer->second.at->round_trip.patience());
+  }
+  const auto flight = start(from, 1, patience);
+  flight->second.ping_handler = std::move(handler);
+  send(from, port::kController, out_port, packet, flight->first);
+}
+
+size_t Courier::shoot(Switch& target, Shot shot, ShotHandler handler) {
+  const auto in_port = static_cast<Port>(shot.packet.get(field::kInPort));
+  const auto peer = target.peers.find(in_port);
+  // A packet-out to the table skips the datapath's cache and any offload, so a neighbour injects where there is one.
+  const bool by_link = peer != target.peers.end() && peer->second.up && peer->second.at->connection;
+  Switch& sender = by_link ? *peer->second.at : target;
+  const Port out_port = by_link ? peer->second.port : port::kTable;
+
+  const auto flight = start(target, shot.copies, std::max(target.round_trip.patience(), sender.round_trip.patience()));
+  const uint64_t serial = flight->first;
+  for (unsigned copy = 0; copy < shot.copies; ++copy) {
+    send(sender, by_link ? port::kController : in_port, out_port, shot.packet, serial + copy);
+  }
+  target.counters.probes += shot.copies;
+  if (shot.controlled) {
+    end_at(flight, network_.now + (3 * RoundTrip::kLongest));  // the controls decide when it ends
+    send_control(serial, sender, out_port, beat_header(), {&target, by_link ? in_port : port::kNone}, true);
+  }
+  const size_t packets = shot.copies + (shot.controlled ? 2 : 0);
+  flight->second.shot = std::move(shot);
+  flight->second.shot_handler = std::move(handler);
+  return packets;
+}
+
+void Courier::send_control(uint64_t flight, Switch& from, Port out_port, const Header& packet, Echo expected,
+                           bool is_first) {
+  ++flights_.at(flight).controls_out;
+  ping(from, out_port, packet, [this, flight, expected, is_first](const std::optional<Echo>& echo) {
+    const bool arrived = echo && echo->by_own_rule && echo->at == expected.at &&
+                         (expected.port == port::kNone || echo->port == expected.port);
+    take_control(flight, arrived, is_first);
+  });
+}
+
+void Courier::take_control(uint64_t serial, bool arrived, bool is_first) {
+  const auto found = flights_.find(serial);
+  if (found == flights_.end()) return;
+  Flight& flight = found->second;
+  Switch& target = *flight.target;
+  flight.control_failed |= !arrived;
+  if (is_first && arrived) {
+    std::set<Sighting> exits;
+    for (const Fate& fate : flight.shot.fates) exits.insert(fate.begin(), fate.end());
+    for (const Sighting& exit : exits) {
+      if (exit.port == port::kController) continue;
+      const auto peer = target.peers.find(exit.port);
+      if (peer == target.peers.end()) {
+        flight.control_failed = true;
+      } else {
+        send_control(serial, target, exit.port, exit.packet(), {peer->second.at, peer->second.port}, false);
+      }
+    }
+  }
+  if (--flight.controls_out > 0) return;
+  flight.result.conclusive = !flight.control_failed;
+  // Packets may overtake each other a little.
+  const Duration jitter = 2 * target.round_trip.variation();
+  end_at(found, network_.now + (flight.shot.hasty || flight.shot.brisk
+                                    ? jitter
+                                    : std::max(target.round_trip.patience() / 4, 2 * jitter)));
+}
+
+bool Courier::take(Switch& at, const openflow::PacketIn& packet, Time arrived) {
+  const std::optional<uint64_t> serial = stamper_.find(packet.frame);
+  if (!serial) return false;
+  const auto age = std::chrono::nanoseconds(static_cast<int64_t>(serial_at(arrived) - *serial));
+  const bool plausible = age > Duration::zero() && age < RoundTrip::kLongest;
+  auto found = flights_.upper_bound(*serial);
+  if (found == flights_.begin() || *serial - (--found)->first >= found->second.result.copies.size()) {
+    if (plausible && age > at.round_trip.patience() && at.peers.contains(packet.in_port)) at.round_trip.add(age);
+    return true;
+  }
+  Flight& flight = found->second;
+  Switch& target = *flight.target;
+  if (plausible) target.round_trip.add(age);
+  target.unanswered = 0;
+  if (packet.reason == openflow::PacketIn::Reason::kInvalidTtl) return true;
+  if (flight.ping_handler) {
+    const bool by_own_rule =
+        packet.cookie ? *packet.cookie == kOwnCookie : packet.reason == openflow::PacketIn::Reason::kAction;
+    finish(found, Echo{&at, packet.in_port, by_own_rule});
+    return true;
+  }
+
+  // Only the probed switch and the far ends of its links can say what it did.
+  const auto peer = at.peers.find(packet.in_port);
+  const bool next_hop = peer != at.peers.end() && peer->second.at == &target;
+  const std::optional<Header> header = parse_frame(packet.frame);
+  constexpr size_t kMaxSightings = 1024;
+  Fate& fate = flight.result.copies[*serial - found->first];
+  if (!header || (&at != &target && !next_hop) || fate.size() >= kMaxSightings) return true;
+  const Sighting sighting(&at == &target ? port::kController : peer->second.port, *header);
+  fate.insert(std::ranges::upper_bound(fate, sighting), sighting);
+  flight.result.last_seen = arrived;
+  if (flight.shot.hasty && is_complete(fate, flight.shot.fates)) finish(found);
+  return true;
+}
+
+void Courier::finish(Flights::iterator flight, const std::optional<Echo>& echo) {
+  deadlines_.erase({flight->second.deadline, flight->first});
+  const auto ended = flights_.extract(flight);
+  const Flight& done = ended.mapped();
+  done.ping_handler ? done.ping_handler(echo) : done.shot_handler(done.result);
+}
+
+void Courier::tick() {
+  while (!deadlines_.empty() && network_.is_due(deadlines_.begin()->first))
+    finish(flights_.find(deadlines_.begin()->second));
+}
+
+}  // namespace flowproof

@@ -1,0 +1,165 @@
+#include "monitor/cycle.h"
+
+namespace flowproof {
+namespace {
+
+using namespace std::chrono_literals;
+
+// A handful of rules need not be probed a thousand times a second.
+constexpr Duration kShortestRound = 50ms;
+// A switch that has stopped answering is not sent more and more.
+constexpr size_t kMaxUnanswered = 96;
+
+}  // namespace
+
+void Cycle::note(const Delta& delta) {
+  for (const Delta::RuleChange& change : delta.rules) {
+    watches_.erase(change.before.get());
+    // The rules above it have another rival now, or one less.
+    const Rule& entry = change.entry();
+    if (watches_.empty() || !network_.options.checks_priorities || !change.changes_forwarding()) continue;
+    at_.pipeline.table(entry.table).overlapping(Cube(entry.match), 0, [&](const Rule* rule) {
+      const auto watch = watches_.find(rule);
+      if (watch != watches_.end() &&
+          (rule->priority > entry.priority || !watch->second.order_probes.empty() || !change.after)) {
+        watch->second.planned_in = 0;
+      }
+    });
+  }
+}
+
+void Cycle::enqueue(const Rule* rule) {
+  Watch& watch = watches_[rule];
+  if (std::exchange(watch.queued, true)) return;
+  watch.serial = ++last_serial_;
+  queue_.emplace_back(rule, watch.serial);
+}
+
+void Cycle::think() {
+  constexpr size_t kEffort = 64;
+  for (const Rule* rule : at_.probes.refresh(kEffort)) {
+    // A rule that the ones below make redundant may still lose to a lower one with other actions.
+    const Verdict verdict = at_.probes.find(rule)->verdict;
+    if (verdict == Verdict::kProvable || (verdict == Verdict::kRedundant && network_.options.checks_priorities))
+      enqueue(rule);
+  }
+}
+
+void Cycle::hurry(const SharedRule& rule) {
+  constexpr size_t kMaxHurried = 256;
+  if (hurried_.size() < kMaxHurried) hurried_.push_back(rule);
+}
+
+void Cycle::plan_orders(const Rule* rule, Watch& watch) {
+  watch.planned_in = vantage_epoch_;
+  watch.order_probes.clear();
+  // The existence probe does for the rivals that cover the whole rule, unless a rule like it lies between.
+  Clearances known;
+  const Prober& prober = at_.probes.prober();
+  const ProbeSet::Entry& entry = *at_.probes.find(rule);
+  if (entry.verdict == Verdict::kProvable && entry.vantage < prober.vantages().size()) {
+    for (Contest& contest : contests_for(at_.pipeline, entry.packet(), prober.vantages()[entry.vantage], rule->table)) {
+      std::erase_if(contest.contenders, [&](const Contest::Contender& one) {
+        return one.rule != nullptr && !one.rule->match.covers(rule->match);
+      });
+      if (contest.contenders[0].rule == rule) note_passing(contest, known);
+    }
+  }
+  const OrderOptions options{
+      .limit = 32, .max_rivals = 128, .uses_solver = false, .shuns = at_.probes.question_for(rule).shuns};
+  for (const OrderProbe& probe : plan_order_probes(prober, *rule, known, network_.random, options)) {
+    auto& [words, vantage] = watch.order_probes.emplace_back();
+    std::copy_n(probe.packet.words.begin(), kWireWords, words.begin());
+    vantage = static_cast<uint8_t>(probe.vantage);
+  }
+}
+
+size_t Cycle::send(const Rule* rule, const Header& packet, size_t vantage) {
+  std::optional<std::vector<Fate>> expected = observer_.expected_of(packet, vantage, network_.now);
+  if (!expected) return 0;
+  const bool silent = is_among({}, *expected);
+  at_.unanswered += static_cast<size_t>(!silent);
+  expiry_.note_probe(rule, 1);
+  // A silent probe needs no companion here: the beats on its link are that, and nothing is claimed unless it fails.
+  return courier_.shoot(at_, {.packet = packet},
+                        [this, held = at_.pipeline.share(rule), packet, vantage, silent,
+                         fates = std::move(*expected)](const ShotResult& result) {
+                          if (!is_among(result.copies[0], fates)) {
+                            if (at_.pipeline.share(held.get())) faults_.suspect(held, packet, vantage);
+                          } else if (!silent) {
+                            at_.loss.add(0, 1);
+                            expiry_.note_proof(held.get());
+                          }
+                        });
+}
+
+size_t Cycle::visit(const Rule* rule, Watch& watch, bool all_orders) {
+  const ProbeSet::Entry* entry = at_.probes.find(rule);
+  if (entry == nullptr || faults_.is_busy_with(rule) || !expiry_.may_probe(rule)) return 0;
+  size_t sent = 0;
+  if (entry->verdict == Verdict::kProvable) {
+    // Even if stale: vary() checks it against the pipeline as it is now.
+    if (const auto probe =
+            at_.probes.prober().vary(at_.probes.question_for(rule), entry->packet(), entry->vantage, network_.random)) {
+      sent += send(rule, probe->packet, probe->vantage);
+    } else {
+      at_.probes.mark_stale(rule);
+    }
+  }
+  if (!network_.options.checks_priorities || entry->stale) return sent;
+  if (watch.planned_in != vantage_epoch_) plan_orders(rule, watch);
+  for (size_t i = 0; i < (all_orders ? watch.order_probes.size() : std::min<size_t>(watch.order_probes.size(), 1));
+       ++i) {
+    const auto& [words, vantage] = watch.order_probes[watch.next_order_probe++ % watch.order_probes.size()];
+    Header packet;
+    std::ranges::copy(words, packet.words.begin());
+    const Run run = interpret(at_.pipeline, packet);
+    const auto& vantages = at_.probes.prober().vantages();
+    if (run.took(rule) && vantage < vantages.size() &&
+        obstacle_for(at_.probes.question_for(rule), run, vantages[vantage]) == Obstacle::kNone) {
+      sent += send(rule, packet, vantage);
+    } else {
+      watch.planned_in = 0;
+    }
+  }
+  return sent;
+}
+
+void Cycle::tick() {
+  constexpr size_t kVisitsPerTick = 128;
+  if (!at_.can_probe() || at_.unanswered > kMaxUnanswered) return;
+  for (size_t visits = 0; !queue_.empty() || !hurried_.empty(); ++visits) {
+    if (visits == kVisitsPerTick) return network_.wake_at(network_.now + 1ms);
+    // In small bursts, which costs fewer wake-ups than one packet at a time.
+    if (!at_.steady_pace.allows(network_.now))
+      return network_.wake_at(std::max(at_.steady_pace.next(), network_.now + 2ms));
+    // They get every other turn at most, so that churn cannot starve the round.
+    if (!hurried_.empty() && (queue_.empty() || !std::exchange(hurried_turn_, !hurried_turn_))) {
+      const SharedRule rule = std::move(hurried_.front());
+      hurried_.pop_front();
+      const auto watch = watches_.find(rule.get());
+      if (watch != watches_.end()) at_.steady_pace.spend(visit(rule.get(), watch->second, true));
+      continue;
+    }
+    if (left_in_round_ == 0) {
+      if (!network_.is_due(round_started_ + kShortestRound) && hurried_.empty()) return;
+      if (round_started_ != Time()) period_ = network_.now - round_started_;
+      round_started_ = network_.now;
+      left_in_round_ = queue_.size();
+    }
+    const auto [rule, serial] = queue_.front();
+    queue_.pop_front();
+    --left_in_round_;
+    const auto watch = watches_.find(rule);
+    if (watch == watches_.end() || watch->second.serial != serial) continue;
+    const ProbeSet::Entry* entry = at_.probes.find(rule);
+    if (!entry->stale && entry->verdict != Verdict::kProvable && entry->verdict != Verdict::kRedundant) {
+      watches_.erase(watch);
+      continue;
+    }
+    queue_.emplace_back(rule, serial);
+    at_.steady_pace.spend(visit(rule, watch->second, false));
+  }
+}
+
+}  // namespace flowproof

@@ -1,0 +1,227 @@
+#include "monitor/fault_book.h"
+
+#include <fmt/core.h>
+
+#include "model/validity.h"
+
+namespace flowproof {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr unsigned kRoundsBeforeAlarm = 3;
+constexpr Duration kRoundSpacing = 40ms;
+constexpr size_t kMaxSuspects = 64;
+constexpr unsigned kRepairAttempts = 3;
+
+}  // namespace
+
+void FaultBook::suspect(const SharedRule& rule, const Header& packet, size_t vantage) {
+  // The cycle will come by the others again.
+  if (suspects_.size() >= kMaxSuspects || is_busy_with(rule.get())) return;
+  suspects_.emplace(rule.get(), rule);
+  expiry_.note_probe(rule.get(), kRoundsBeforeAlarm * at_.loss.copies_needed());
+  observer_.observe({packet, vantage, kRoundsBeforeAlarm, kRoundSpacing}, [=, this](const std::optional<Fate>& fate) {
+    const auto expected = observer_.expected_of(packet, vantage, network_.now);
+    if (!fate || !expected || is_among(*fate, *expected)) {
+      if (fate && !fate->empty()) at_.loss.add(1, 2);
+      suspects_.erase(rule.get());
+      return;
+    }
+    expiry_.check(rule, [this, failure = Failure{rule, {packet, vantage, *expected, *fate}}](bool is_fault) {
+      is_fault ? failures_.push_back(failure) : void(suspects_.erase(failure.rule.get()));
+      network_.wake_at(network_.now);
+    });
+  });
+}
+
+void FaultBook::start_inquiry() {
+  // Enough to tell the kinds of fault apart, and no more than takes a tenth of a second. Under steady churn an
+  // inquiry may never finish; what the failure shows by itself then has to do.
+  const Inquiry::Limits limits{
+      .probes = network_.options.diagnoses && spoilt_in_a_row_ < 2 ? 96 + (8 * failures_.size()) : 0,
+      .batch = 64,
+      .rounds = 4};
+  inquiry_.emplace(at_, observer_, Diagnosis::Scope::kAroundFaults, limits, network_.random.next());
+  inquired_ = std::exchange(failures_, {});
+  for (const auto& [rule, seen] : inquired_) {
+    if (at_.pipeline.share(rule.get()) &&
+        observer_.expected_of(seen.packet, seen.vantage, network_.now) == seen.expected) {
+      inquiry_->diagnosis().observe(seen.packet, seen.vantage, seen.observed);
+    }
+  }
+}
+
+void FaultBook::end_inquiry() {
+  if (inquiry_ && !inquiry_->is_spoilt()) {
+    std::vector<RuleFault> faults = inquiry_->diagnosis().faults();
+    const std::vector<std::string> diff = diff_of(inquiry_->diagnosis().recovered(), faults);
+    for (RuleFault& fault : faults) {
+      // What the inquiry came across by the way has not been through the retries yet.
+      const auto is_cause_of = [&](const Failure& failure) {
+        const Run run = interpret(at_.pipeline, failure.observation.packet);
+        return run.took(fault.rule.get()) ||
+               std::ranges::any_of(fault.also_affects, [&](const SharedRule& other) { return run.took(other.get()); });
+      };
+      if (std::ranges::any_of(inquired_, is_cause_of)) open(std::move(fault), diff);
+    }
+  }
+  const bool spoilt = inquiry_ && inquiry_->is_spoilt();
+  inquiry_.reset();
+  if (spoilt) {
+    ++spoilt_in_a_row_;
+    failures_.insert(failures_.end(), inquired_.begin(), inquired_.end());
+  } else {
+    for (const Failure& failure : inquired_) suspects_.erase(failure.rule.get());
+  }
+  if (!spoilt) spoilt_in_a_row_ = 0;
+  inquired_.clear();
+}
+
+void FaultBook::set_faulty(const Rule* rule, bool faulty) {
+  faulty ? void(at_.faulty.insert(rule)) : void(at_.faulty.erase(rule));
+  // Other rules' probes must find a way around it, or may come back.
+  if (!at_.pipeline.graph().is_single_table() && at_.pipeline.share(rule)) at_.probes.reconsider(*rule);
+}
+
+void FaultBook::open(RuleFault fault, const std::vector<std::string>& diff) {
+  const Rule* rule = fault.rule.get();
+  if (open_.contains(rule)) return;
+  // A rule that has risen beats others that we come by only later. That is still the one fault.
+  const bool consequence = std::ranges::any_of(open_, [&](const auto& entry) {
+    const RuleFault& known = entry.second.fault;
+    if (!known.beaten_by) return false;
+    if (known.beaten_by == fault.beaten_by || std::ranges::count(known.also_affects, fault.rule) != 0) return true;
+    return fault.kind == RuleFault::Kind::kMissing && known.beaten_by->priority < rule->priority &&
+           rule->priority < known.rule->priority &&
+           interpret(at_.pipeline, fault.witness.packet, {.without = {&rule, 1}}).took(known.beaten_by.get());
+  });
+  Json fields;
+  if (!consequence) {
+    constexpr size_t kDiffLines = 16;
+    fields = to_json(fault);
+    for (const std::string& line : diff) {
+      if (network_.options.diagnoses && !line.starts_with('?') && fields["diagnosis"].size() < kDiffLines)
+        fields["diagnosis"].push_back(line);
+    }
+    network_.report("fault", &at_, fields, to_text(fault));
+  }
+  open_[rule] = {.fault = std::move(fault), .fields = std::move(fields), .next_check = network_.now};
+  set_faulty(rule, true);
+}
+
+void FaultBook::close(const Rule* rule, std::string_view why) {
+  auto closed = open_.extract(rule);
+  set_faulty(rule, false);
+  Json& fields = closed.mapped().fields;
+  if (fields.is_null()) return;
+  fields["reason"] = why;
+  network_.report("recovered", &at_, fields, fmt::format("rule {}: {}", to_text(*closed.mapped().fault.rule), why));
+}
+
+void FaultBook::note(const Delta& delta) {
+  if (inquiry_) inquiry_->note(delta);
+  for (const Delta::RuleChange& change : delta.rules) {
+    if (!open_.contains(change.before.get())) continue;
+    if (change.changes_forwarding()) {
+      close(change.before.get(), change.after ? "the controller changed it" : "it is no longer expected");
+      continue;
+    }
+    auto moved = open_.extract(change.before.get());
+    moved.key() = change.after.get();
+    moved.mapped().fault.rule = change.after;
+    moved.mapped().checking = false;
+    open_.insert(std::move(moved));
+    at_.faulty.erase(change.before.get());
+    at_.faulty.insert(change.after.get());
+  }
+}
+
+void FaultBook::note_new_vantages() {
+  if (inquiry_) inquiry_->spoil();
+}
+
+void FaultBook::check(OpenFault& open) {
+  // However many faults there are, they get a quarter of the rate.
+  const double packets = 2.0 + at_.loss.copies_needed();
+  open.next_check =
+      network_.now +
+      std::max<Duration>(100ms, from_seconds(4 * packets * static_cast<double>(open_.size()) / network_.options.rate));
+  const Rule* rule = open.fault.rule.get();
+  Observation& witness = open.fault.witness;
+  if (!observer_.expected_of(witness.packet, witness.vantage, network_.now) ||
+      !interpret(at_.pipeline, witness.packet).took(rule)) {
+    // The rules or the tags have changed around it.
+    const ProbeSet::Entry* entry = at_.probes.find(rule);
+    if (entry == nullptr || entry->stale || entry->verdict != Verdict::kProvable) return;
+    const Header retagged = retag(witness.packet, entry->vantage);
+    const bool serves =
+        observer_.expected_of(retagged, entry->vantage, network_.now) && interpret(at_.pipeline, retagged).took(rule);
+    if (!serves && at_.unsettled.disturbs(at_.pipeline, witness.packet, network_.now)) return;
+    witness.packet = serves ? retagged : entry->packet();
+    witness.vantage = entry->vantage;
+  }
+  open.checking = true;
+  at_.steady_pace.spend(1);
+  observer_.observe({witness.packet, witness.vantage},
+                    [this, held = open.fault.rule, witness](const std::optional<Fate>& fate) {
+                      const auto found = open_.find(held.get());
+                      if (found == open_.end()) return;
+                      OpenFault& checked = found->second;
+                      const auto expected = observer_.expected_of(witness.packet, witness.vantage, network_.now);
+                      checked.checking = false;
+                      checked.passes = fate && expected && is_among(*fate, *expected) ? checked.passes + 1 : 0;
+                      if (checked.passes > 0) checked.next_check = network_.now + kRoundSpacing;
+                      if (checked.passes >= 2) close(held.get(), "it works again");
+                    });
+}
+
+Header FaultBook::retag(Header packet, size_t vantage) const {
+  at_.probes.prober().vantages().at(vantage).tag.write_to(packet);
+  make_valid(packet);
+  return packet;
+}
+
+void FaultBook::repair(OpenFault& open) {
+  open.next_repair = network_.now + std::max<Duration>(1s, 2 * at_.lag.worst());
+  Json fields = to_json(*open.fault.rule);
+  if (open.repairs == kRepairAttempts) {
+    ++open.repairs;
+    fields["attempts"] = kRepairAttempts;
+    network_.report("repair_failed", &at_, fields,
+                    fmt::format("gave up on rule {} after {} repairs", to_text(*open.fault.rule), kRepairAttempts));
+    return;
+  }
+  // Only rules that the controller still wants as they were.
+  RuleFault current = open.fault;
+  const auto is_gone = [&](const SharedRule& rule) { return !at_.pipeline.share(rule.get()); };
+  std::erase_if(current.also_affects, is_gone);
+  std::erase_if(current.or_else, is_gone);
+  if (current.beaten_by && is_gone(current.beaten_by)) current.beaten_by.reset();
+  const std::vector<std::string> commands = repairs_for(current);
+  std::ranges::for_each(commands, send_);
+  fields.update({{"attempt", ++open.repairs}, {"commands", commands}});
+  network_.report("repair", &at_, fields, fmt::format("reinstalling rule {}", to_text(*open.fault.rule)));
+}
+
+void FaultBook::tick() {
+  if (!inquiry_ && !failures_.empty()) start_inquiry();
+  if (inquiry_ && inquiry_->advance()) {
+    end_inquiry();
+    network_.wake_at(network_.now);
+  }
+  if (!at_.can_probe() || !network_.is_due(next_round_)) return;
+  next_round_ = open_.empty() ? network_.now : network_.now + 20ms;
+  for (auto& [rule, open] : open_) {
+    if (!open.checking && open.next_check <= network_.now) check(open);
+    const bool repairable =
+        network_.options.repairs && !open.fields.is_null() && open.repairs <= kRepairAttempts && open.passes == 0;
+    if (repairable && open.next_repair <= network_.now) repair(open);
+  }
+}
+
+size_t FaultBook::open_count() const {
+  return std::ranges::count_if(open_, [](const auto& entry) { return !entry.second.fields.is_null(); });
+}
+
+}  // namespace flowproof

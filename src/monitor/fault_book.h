@@ -1,0 +1,63 @@
+// The faulty rules of one switch: from a failed probe to one `fault` event, and from there to `recovered`.
+#pragma once
+
+#include "monitor/expiry.h"
+#include "monitor/inquiry.h"
+
+namespace flowproof {
+
+class FaultBook {
+ public:
+  // `send` passes a flow command of ours to the switch.
+  FaultBook(Network& network, Switch& at, Observer& observer, Expiry& expiry,
+            std::function<void(const std::string&)> send)
+      : network_(network), at_(at), observer_(observer), expiry_(expiry), send_(std::move(send)) {}
+
+  // One probe of the rule did not fare as it should.
+  void suspect(const SharedRule& rule, const Header& packet, size_t vantage);
+  // Whether the rule is being looked into, or is known to be wrong.
+  bool is_busy_with(const Rule* rule) const { return suspects_.contains(rule) || open_.contains(rule); }
+  void note(const Delta& delta);
+  void note_new_vantages();
+  void tick();
+  size_t open_count() const;
+
+ private:
+  struct Failure {
+    SharedRule rule;
+    Observation observation;
+  };
+  struct OpenFault {
+    RuleFault fault;
+    Json fields;  // null if it is only a consequence of another
+    Time next_check;
+    bool checking = false;
+    unsigned passes = 0;
+    unsigned repairs = 0;
+    Time next_repair;
+  };
+
+  void start_inquiry();
+  void end_inquiry();
+  void open(RuleFault fault, const std::vector<std::string>& diff);
+  void close(const Rule* rule, std::string_view why);
+  void check(OpenFault& open);
+  void repair(OpenFault& open);
+  Header retag(Header packet, size_t vantage) const;
+  void set_faulty(const Rule* rule, bool faulty);
+
+  Network& network_;
+  Switch& at_;
+  Observer& observer_;
+  Expiry& expiry_;
+  std::function<void(const std::string&)> send_;
+  std::map<const Rule*, SharedRule> suspects_;
+  std::vector<Failure> failures_;  // established, and waiting for an inquiry
+  std::vector<Failure> inquired_;
+  std::optional<Inquiry> inquiry_;
+  unsigned spoilt_in_a_row_ = 0;
+  std::map<const Rule*, OpenFault> open_;
+  Time next_round_;
+};
+
+}  // namespace flowproof

@@ -1,0 +1,266 @@
+#include "monitor/link_watch.h"
+
+#include <fmt/core.h>
+
+#include "base/text.h"
+
+namespace flowproof {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr Duration kBeatInterval = 150ms;
+constexpr Duration kFirstSearchInterval = 100ms;
+constexpr Duration kLongestSearchInterval = 30s;
+// A listed link may still be coming up.
+constexpr Duration kTimeToComeUp = 2s;
+constexpr unsigned kRoundsBeforeAlarm = 5;
+
+// By its name, or by its datapath id in hex or decimal.
+bool is_called(const Switch& one, const std::string& name) {
+  if (name == one.name || name == one.dp_id()) return true;
+  return one.name == one.dp_id() && parse_number(name) == one.id;
+}
+
+}  // namespace
+
+struct LinkWatch::Round {
+  End far;
+  size_t out = 0;
+  std::array<unsigned, 2> crossed{};  // from the near end, and from the far one
+  unsigned copies = 1;
+  bool switches_answered = true;
+  std::optional<End> strayed_to;
+};
+
+bool LinkWatch::is_watchable(const End& end) const {
+  return network_.switches.at(end.first).has_confirmed(beat_match());
+}
+
+void LinkWatch::note_switch(Switch& at) {
+  if (network_.options.links) {
+    connect_listed(at);
+  } else if (at.connection) {
+    searches_[at.id] = {network_.now, kFirstSearchInterval};
+  }
+}
+
+void LinkWatch::forget(const Switch& at) {
+  while (!at.peers.empty()) disconnect({at.id, at.peers.begin()->first});
+  searches_.erase(at.id);
+}
+
+void LinkWatch::connect_listed(Switch& at) {
+  if (!network_.options.links) return;
+  const Topology& listed = *network_.options.links;
+  const auto find = [&](const Topology::End& end) {
+    Switch* found = nullptr;
+    for (auto& [id, one] : network_.switches) {
+      if (is_called(one, listed.switches[end.node]) && (found == nullptr || one.connection)) found = &one;
+    }
+    return found;
+  };
+  for (const auto& [a, b] : listed.links) {
+    if (!is_called(at, listed.switches[a.node]) && !is_called(at, listed.switches[b.node])) continue;
+    Switch* first = find(a);
+    Switch* second = find(b);
+    if (first != nullptr && second != nullptr) connect(*first, a.port, *second, b.port);
+  }
+  const bool known = std::ranges::any_of(listed.switches, [&](const std::string& name) { return is_called(at, name); });
+  network_.set_degraded(
+      at, "not_in_links", !known && !listed.switches.empty(),
+      "the links file does not name this switch, so all its ports are taken for host ports; see --name");
+}
+
+void LinkWatch::connect(Switch& a, Port a_port, Switch& b, Port b_port) {
+  // A switch cannot catch its own probes, so a cable between two of its ports is of no use.
+  if (&a == &b) return;
+  if (const auto known = a.peers.find(a_port);
+      known != a.peers.end() && known->second.at == &b && known->second.port == b_port)
+    return;
+  const End first{a.id, a_port};
+  const End second{b.id, b_port};
+  disconnect(first);
+  disconnect(second);
+  a.peers[a_port] = {&b, b_port};
+  b.peers[b_port] = {&a, a_port};
+  links_[std::min(first, second)] = {.far = std::max(first, second)};
+  network_.topology_changed = true;
+  network_.wake_at(network_.now);
+}
+
+void LinkWatch::disconnect(End end) {
+  Switch& at = network_.switches.at(end.first);
+  const auto peer = at.peers.extract(end.second);
+  if (!peer) return;
+  const End near = std::min(end, End{peer.mapped().at->id, peer.mapped().port});
+  report_alive(near, links_.at(near), "is no longer expected");
+  links_.erase(near);
+  peer.mapped().at->peers.erase(peer.mapped().port);
+  network_.topology_changed = true;
+}
+
+void LinkWatch::discover(Switch& from) {
+  const bool first = searches_.at(from.id).interval == kFirstSearchInterval;
+  const auto awaited = first ? std::make_shared<int>() : nullptr;
+  if (first) first_searches_.emplace_back(awaited);
+  for (const auto& [number, info] : from.ports) {
+    const auto peer = from.peers.find(number);
+    if (number >= port::kFirstReserved || !info.state.live || (peer != from.peers.end() && peer->second.up)) continue;
+    courier_.ping(from, number, beat_header(), [this, &from, number, awaited](const std::optional<Echo>& echo) {
+      if (echo && echo->by_own_rule && echo->at->ports.contains(echo->port))
+        connect(from, number, *echo->at, echo->port);
+    });
+  }
+}
+
+void LinkWatch::start_round(const End& near, Link& link) {
+  const bool doubtful = link.lost_in_a_row > 0 && !link.fault;
+  const auto round = std::make_shared<Round>(Round{.far = link.far, .copies = doubtful ? 3U : 1U});
+  link.in_round = true;
+  const auto done = [this, near, round] {
+    if (--round->out == 0) end_round(near, *round);
+  };
+  const std::array ends{near, link.far};
+  for (size_t side = 0; side < ends.size(); ++side) {
+    Switch& from = network_.switches.at(ends[side].first);
+    for (unsigned copy = 0; copy < round->copies; ++copy, ++round->out) {
+      courier_.ping(from, ends[side].second, beat_header(),
+                    [round, side, to = ends[1 - side], done](const std::optional<Echo>& echo) {
+                      if (echo && End(echo->at->id, echo->port) == to) {
+                        ++round->crossed[side];
+                      } else if (echo && echo->by_own_rule) {
+                        round->strayed_to = {echo->at->id, echo->port};
+                      }
+                      done();
+                    });
+    }
+    from.steady_pace.spend(round->copies);
+    if (!doubtful) continue;
+    ++round->out;
+    courier_.ping(from, port::kTable, beat_header(), [round, done](const std::optional<Echo>& echo) {
+      round->switches_answered &= echo && echo->by_own_rule;
+      done();
+    });
+  }
+}
+
+void LinkWatch::end_round(const End& near, const Round& round) {
+  const auto found = links_.find(near);
+  if (found == links_.end() || found->second.far != round.far) return;
+  Link& link = found->second;
+  link.in_round = false;
+  Switch& a = network_.switches.at(near.first);
+  Switch& b = network_.switches.at(link.far.first);
+  // At most a fifth of a switch's rate goes to its links.
+  const auto degree = static_cast<double>(std::max(a.peers.size(), b.peers.size()));
+  link.next_round = network_.now + std::max(kBeatInterval, from_seconds(5 * degree / network_.options.rate));
+
+  if (round.crossed[0] > 0 && round.crossed[1] > 0) {
+    // A short run of losses is the link's nature; a long one was an outage.
+    const size_t lost = (link.lost_in_a_row <= 2 && link.has_worked ? link.lost_in_a_row : 0) + (2 * round.copies) -
+                        round.crossed[0] - round.crossed[1];
+    for (Switch* end : {&a, &b}) end->loss.add(lost, size_t{2} * round.copies);
+    link.failed_rounds = link.lost_in_a_row = 0;
+    link.has_worked = true;
+    if (link.fault && ++link.good_rounds < 3) return;
+    report_alive(near, link, "works again");
+    set_up(near, link, true);
+    return;
+  }
+  link.good_rounds = 0;
+  ++link.lost_in_a_row;
+  if (link.fault) return;
+  link.next_round =
+      network_.now + (link.has_worked && link.lost_in_a_row < 4 * kRoundsBeforeAlarm ? 10ms : kBeatInterval);
+  if (round.copies == 1 || !round.switches_answered || !is_watchable(near) || !is_watchable(link.far)) return;
+  const unsigned needed =
+      std::max(kRoundsBeforeAlarm, (a.loss.copies_needed() + b.loss.copies_needed()) / round.copies);
+  if (++link.failed_rounds < needed || (!link.has_worked && network_.now < link.watched_since + kTimeToComeUp)) return;
+  if (!network_.options.links && (round.strayed_to || !link.has_worked)) {
+    // It was plugged in elsewhere, or was never a link: discovery will tell.
+    disconnect(near);
+    note_switch(a);
+    note_switch(b);
+    return;
+  }
+  set_up(near, link, false);
+  report_dead(near, link, round);
+}
+
+void LinkWatch::set_up(const End& near, const Link& link, bool up) {
+  for (const End& end : {near, link.far}) {
+    network_.vantages_changed |= std::exchange(network_.switches.at(end.first).peers.at(end.second).up, up) != up;
+  }
+}
+
+void LinkWatch::report_dead(const End& near, Link& link, const Round& round) {
+  const auto place = [&](const End& end) {
+    const Switch& at = network_.switches.at(end.first);
+    return Json{{"switch", at.name}, {"dp_id", at.dp_id()}, {"port", end.second}};
+  };
+  const Switch& a = network_.switches.at(near.first);
+  const Switch& b = network_.switches.at(link.far.first);
+  const std::string name = fmt::format("{}:{} {}:{}", a.name, near.second, b.name, link.far.second);
+  std::string direction = "either way";
+  if (round.crossed[0] + round.crossed[1] > 0)
+    direction = fmt::format("from {}", round.crossed[0] == 0 ? a.name : b.name);
+  const bool strayed = round.strayed_to && network_.switches.contains(round.strayed_to->first);
+  link.fault = {{"kind", "link"},
+                {"link", name},
+                {"port", near.second},
+                {"peer", place(link.far)},
+                {"direction", direction},
+                {"expected", Json::array({place(link.far)})},
+                {"observed", strayed ? Json::array({place(*round.strayed_to)}) : Json::array()}};
+  network_.report("fault", &a, *link.fault, fmt::format("link {} carries nothing {}", name, direction));
+}
+
+void LinkWatch::report_alive(const End& near, Link& link, std::string_view how) {
+  if (const std::optional<Json> fault = std::exchange(link.fault, std::nullopt)) {
+    network_.report("recovered", &network_.switches.at(near.first), *fault,
+                    fmt::format("link {} {}", fault->at("link").get<std::string>(), how));
+  }
+}
+
+void LinkWatch::tick() {
+  std::erase_if(first_searches_, [](const std::weak_ptr<int>& search) { return search.expired(); });
+  for (auto& [id, search] : searches_) {
+    Switch& from = network_.switches.at(id);
+    if (!from.has_confirmed(beat_match())) {
+      search = {network_.now, kFirstSearchInterval};
+    } else if (network_.is_due(search.next)) {
+      discover(from);
+      search = {network_.now + search.interval, std::min(2 * search.interval, kLongestSearchInterval)};
+    }
+  }
+  for (auto& [near, link] : links_) {
+    if (!is_watchable(near) || !is_watchable(link.far)) {
+      link.watched_since = Time::max();
+      link.failed_rounds = 0;
+      continue;
+    }
+    link.watched_since = std::min(link.watched_since, network_.now);
+    if (!link.in_round && network_.is_due(link.next_round)) start_round(near, link);
+  }
+}
+
+bool LinkWatch::is_settled() const {
+  return first_searches_.empty() && std::ranges::all_of(links_, [&](const auto& entry) {
+           const auto& [near, link] = entry;
+           return link.has_worked || link.fault || !is_watchable(near) || !is_watchable(link.far);
+         });
+}
+
+size_t LinkWatch::link_count() const {
+  return std::ranges::count_if(links_, [&](const auto& entry) {
+    return network_.switches.at(entry.first.first).connection &&
+           network_.switches.at(entry.second.far.first).connection;
+  });
+}
+
+size_t LinkWatch::dead_count() const {
+  return std::ranges::count_if(links_, [](const auto& entry) { return entry.second.fault.has_value(); });
+}
+
+}  // namespace flowproof

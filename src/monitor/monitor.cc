@@ -1,0 +1,355 @@
+#include "monitor/monitor.h"
+
+#include <fmt/core.h>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "monitor/catch_plan.h"
+#include "monitor/tagged_traffic.h"
+
+namespace flowproof {
+namespace {
+
+using namespace std::chrono_literals;
+using openflow::Type;
+
+std::string name_for(const MonitorOptions& options, const Switch& at, const ReadBack& answers) {
+  if (const auto given = options.names.find(at.id); given != options.names.end()) return given->second;
+  // Open vSwitch names its local port after the bridge.
+  std::vector<std::string> own;
+  if (const auto local = answers.ports.find(port::kLocal); local != answers.ports.end())
+    own.push_back(local->second.name);
+  own.push_back(answers.description.datapath);
+  if (options.links) {
+    const auto listed = std::ranges::find_first_of(own, options.links->switches);
+    if (listed != own.end()) return *listed;
+    for (const std::string& name : options.links->switches) {
+      if (name == at.dp_id() || parse_number(name) == at.id) return name;
+    }
+  }
+  const auto usable = std::ranges::find_if(own, [](const std::string& name) {
+    return !name.empty() && name != "None" && name != "local" && name != "LOCAL";
+  });
+  return usable != own.end() ? *usable : at.dp_id();
+}
+
+}  // namespace
+
+Monitor::Monitor(MonitorOptions options, const StampKey& key)
+    : network_(std::move(options)), courier_(network_, key), links_(network_, courier_) {}
+
+Agent* Monitor::agent_on(ConnectionId connection) {
+  const auto found = connections_.find(connection);
+  return found == connections_.end() ? nullptr : found->second.agent;
+}
+
+void Monitor::take(Notice notice) {
+  using Kind = Notice::Kind;
+  if (notice.kind == Kind::kOpened) return open(notice);
+  const auto found = connections_.find(notice.connection);
+  if (found == connections_.end()) return;
+  Connection& connection = found->second;
+  switch (notice.kind) {
+    case Kind::kOpened: break;
+    case Kind::kClosed: close(notice.connection, true); break;
+    case Kind::kReply: take_reply(connection, notice); break;
+    case Kind::kChange:
+    case Kind::kGatedChange: connection.intake->take_change(std::move(notice)); break;
+    case Kind::kForced: connection.intake->take_forced(notice.sequence); break;
+    case Kind::kNotReplaced: connection.intake->take_original(notice.sequence); break;
+    case Kind::kCaught: take_caught(connection, notice); break;
+    case Kind::kDeclined: network_.take_reply(notice.connection, static_cast<uint32_t>(notice.sequence), {}); break;
+    case Kind::kError:
+    case Kind::kStatus:
+      connection.agent == nullptr || connection.read_back ? connection.early.push_back(std::move(notice))
+                                                          : take_status(connection, notice);
+      break;
+    case Kind::kHoldExpired:
+      if (connection.agent == nullptr) break;
+      network_.report("barrier_timeout", &connection.agent->at,
+                      {{"barriers", ++connection.agent->at.counters.holds_expired}});
+      break;
+  }
+}
+
+void Monitor::open(const Notice& notice) {
+  Connection fresh{.read_back = ReadBack(), .opened = notice.time};
+  openflow::Dialect dialect{.version = notice.message[0]};
+  if (const auto old = connections_.find(notice.connection); old != connections_.end()) {
+    dialect = old->second.intake->dialect();
+    fresh.slave = old->second.slave;
+    fresh.rereads = true;
+    fresh.agent = old->second.agent;
+    close(notice.connection, false);
+  }
+  fresh.intake = std::make_unique<Intake>(network_, notice.connection, dialect, notice.sequence);
+  connections_.emplace(notice.connection, std::move(fresh));
+}
+
+void Monitor::close(ConnectionId id, bool for_good) {
+  connections_.at(id).intake->apply_changes();
+  network_.abandon_requests(id);
+  const auto closed = connections_.extract(id);
+  Agent* agent = closed.mapped().agent;
+  if (agent == nullptr) return;
+  agent->confirmer.forget(id);
+  agent->outpost.mend();
+  if (!for_good) {
+    agent->at.blindness = "its tables are being read again";
+    return;
+  }
+  agent->left_at = network_.now;
+  if (agent->at.connection != id) return;
+  choose_connection(*agent, std::nullopt);
+  if (!agent->at.connection && !stopping_) network_.report("disconnected", &agent->at, Json::object(), "disconnected");
+  owes_ready_ = true;
+}
+
+void Monitor::take_reply(Connection& connection, const Notice& notice) {
+  const auto token = static_cast<uint32_t>(notice.sequence);
+  if (token >= token::kFirstFree) return network_.take_reply(notice.connection, token, notice.message);
+  if (connection.read_back) {
+    if (token == token::kFeatures) connection.first_round_trip = notice.time - connection.opened;
+    if (connection.read_back->take(token, notice.message)) join(notice.connection, connection);
+    return;
+  }
+  Agent* agent = connection.agent;
+  if (agent == nullptr) return;
+  const bool refused = openflow::type_of(notice.message) == Type::kError;
+  if (token == token::kOwnRule && refused) agent->outpost.note_refusal(openflow::decode_error(notice.message));
+  if (token != token::kPorts || refused) return;
+  for (openflow::PortInfo& port : openflow::decode_port_descriptions(notice.message))
+    connection.new_ports[port.number] = std::move(port);
+  if (!openflow::has_more(notice.message)) agent->set_ports(std::exchange(connection.new_ports, {}));
+}
+
+void Monitor::join(ConnectionId id, Connection& connection) {
+  ReadBack answers = std::exchange(connection.read_back, std::nullopt).value_or(ReadBack());
+  if (!answers.features || stopping_) {
+    // Nothing may wait for us on a connection that we cannot follow.
+    network_.order(id, Order::Kind::kStandAside);
+    if (!stopping_)
+      network_.report("degraded", nullptr, {{"cause", "no_features"}},
+                      "a switch does not say who it is, and goes unchecked");
+    return;
+  }
+  const DatapathId datapath = answers.features->datapath_id;
+  Switch& at = network_.switches.try_emplace(datapath, datapath, network_.options).first->second;
+  Agent& agent = agents_.try_emplace(datapath, network_, courier_, at).first->second;
+  const bool has_other =
+      std::ranges::any_of(connections_, [&](const auto& other) { return other.second.agent == &agent; });
+  connection.agent = &agent;
+  connection.auxiliary = answers.features->auxiliary;
+  auto [flows, leftovers] = answers.take_flows();
+  const auto is_a_monitors = [](const Rule& rule) { return rule.actions->text.starts_with("CONTROLLER"); };
+  if (network_.options.controller_id && answers.description.is_open_vswitch &&
+      std::ranges::any_of(leftovers, is_a_monitors)) {
+    throw Error(
+        fmt::format("switch {} has the rules of a flowproof monitor, which an audit would disturb; if none is running, "
+                    "they expire within 30 s",
+                    at.dp_id()));
+  }
+  // With another controller's connection up all along, what we know is better than the switch's word.
+  if (!has_other || connection.rereads) {
+    const std::vector<std::string>& given = network_.options.names_by_connection;
+    at.name = id <= given.size() ? given[id - 1] : name_for(network_.options, at, answers);
+    at.is_open_vswitch = answers.description.is_open_vswitch;
+    at.buffers_packets = answers.features->buffers != 0;
+    at.blindness = answers.problem();
+    network_.set_degraded(at, "model", !at.blindness.empty(), at.blindness + ", so its rules go unchecked");
+    agent.replace_tables(flows, answers.groups);
+    agent.set_ports(std::move(answers.ports));
+    agent.needs_read_back = false;
+    if (!connection.rereads) {
+      at.round_trip.add(std::min<Duration>(connection.first_round_trip, RoundTrip::kLongest));
+      const std::string version = fmt::format("1.{}", connection.intake->dialect().version - 1);
+      network_.report("connected", &at, {{"openflow", version}, {"rules", at.pipeline.size()}},
+                      fmt::format("connected with OpenFlow {} and {}", version, count_of(at.pipeline.size(), "rule")));
+    }
+  }
+  connection.intake->attach(agent);
+  if (network_.options.controller_id && !connection.rereads) subscribe(id, connection.intake->dialect().version, at);
+  choose_connection(agent, leftovers);
+  owes_ready_ |= !connection.rereads;
+  for (const Notice& notice : std::exchange(connection.early, {})) take_status(connection, notice);
+}
+
+// A connection that was not configured as a controller gets packet-ins only once it has asked for them.
+void Monitor::subscribe(ConnectionId id, uint8_t version, Switch& at) {
+  const auto send = [this, id](Bytes message) {
+    openflow::set_xid(message, token::kIgnored);
+    network_.order(id, Order::Kind::kSend, 0, std::move(message));
+  };
+  if (at.is_open_vswitch && network_.options.controller_id)
+    send(openflow::encode_controller_id(version, *network_.options.controller_id));
+  network_.set_degraded(at, "shared_packet_ins", !at.is_open_vswitch,
+                        "this is not Open vSwitch, so its controller will see the probes too");
+  network_.request(id, openflow::encode_config_request(version), [send](ByteView reply, bool /*last*/) {
+    if (std::optional<Bytes> config = openflow::config_with_packet_ins(reply)) send(std::move(*config));
+  });
+}
+
+// A switch lets a slave neither write nor send packets.
+void Monitor::choose_connection(Agent& agent, const std::optional<std::vector<Rule>>& leftovers) {
+  Switch& at = agent.at;
+  std::optional<ConnectionId> chosen;
+  bool any = false;
+  Miss miss = Miss::kDrop;
+  for (const auto& [id, connection] : connections_) {
+    if (connection.agent != &agent) continue;
+    any = true;
+    if (connection.intake->dialect().version < openflow::kVersion13) miss = Miss::kController;
+    // The newest, as an older one may be dead without anyone knowing yet.
+    if (!connection.slave && !connection.auxiliary) chosen = id;
+  }
+  // Open vSwitch sends misses only to controllers with the id 0.
+  if (any) agent.set_miss(network_.options.controller_id && at.is_open_vswitch ? Miss::kDrop : miss);
+  network_.set_degraded(at, "slave", any && !chosen, "no controller behind us is its master, so we may not probe it");
+  if (chosen == at.connection) return;
+  at.connection = chosen;
+  network_.topology_changed = true;
+  if (!chosen) return;
+  at.dialect = connections_.at(*chosen).intake->dialect();
+  std::vector<Rule> known = leftovers.value_or(std::vector<Rule>());
+  for (const OwnRule& own : leftovers ? std::vector<OwnRule>() : at.own_rules) known.push_back(own.rule);
+  agent.outpost.start(known);
+  network_.vantages_changed = true;
+  links_.note_switch(at);
+}
+
+void Monitor::take_status(Connection& connection, const Notice& notice) {
+  Agent& agent = *connection.agent;
+  if (notice.kind == Notice::Kind::kError) return connection.intake->take_error(notice.message);
+  if (const auto status = openflow::decode_port_status(notice.message)) {
+    std::map<Port, openflow::PortInfo> ports = agent.at.ports;
+    status->deleted ? void(ports.erase(status->port.number)) : void(ports[status->port.number] = status->port);
+    agent.set_ports(std::move(ports));
+    if (status->port.state.live && !status->deleted) links_.note_switch(agent.at);
+  } else if (const auto slave = openflow::decode_is_slave(notice.message)) {
+    connection.slave = *slave;
+    choose_connection(agent, std::nullopt);
+  } else if (auto removed = openflow::decode_flow_removed(notice.message); removed && !removed->by_command) {
+    // A deletion that the controller did not ask for is just what we are here to report.
+    connection.intake->apply_changes();
+    if (removed->rule.table == kAllTables) removed->rule.table = 0;
+    const Rule* rule = agent.at.pipeline.find(removed->rule);
+    // The controller may have added it again since; then the switch is asked.
+    if (rule != nullptr)
+      rule->expires() ? agent.expiry.check(agent.at.pipeline.share(rule), [](bool) {}) : agent.expire(rule);
+  }
+}
+
+void Monitor::take_caught(Connection& connection, const Notice& notice) {
+  const std::optional<openflow::PacketIn> packet = openflow::decode_packet_in(notice.message);
+  // Every connection gets a copy.
+  if (!packet || connection.agent == nullptr || connection.agent->at.connection != notice.connection) return;
+  Switch& at = connection.agent->at;
+  if (courier_.take(at, *packet, notice.time) || Stamper::has_marker(packet->frame)) return;
+  connection.intake->apply_changes();
+  forward_tagged_packet(network_, at, notice.connection, notice.message, *packet);
+}
+
+void Monitor::follow_topology() {
+  if (std::exchange(network_.topology_changed, false) && !stopping_) {
+    colours_ = recolour(network_);
+    for (auto& [id, agent] : agents_) {
+      if (!agent.at.connection) continue;
+      agent.outpost.want(own_rules_for(network_, agent.at));
+      const bool untagged = std::ranges::none_of(network_.options.tags,
+                                                 [&](const Tag& tag) { return agent.at.colour < tag.values.size(); });
+      network_.set_degraded(agent.at, "too_few_tags", untagged,
+                            fmt::format("the network needs {} tag values; give more with --tag", colours_));
+    }
+    network_.vantages_changed = true;
+    owes_ready_ |= std::exchange(known_links_, links_.link_count()) != links_.link_count();
+  }
+  if (std::exchange(network_.vantages_changed, false)) {
+    for (auto& [id, agent] : agents_) agent.refresh_vantages();
+  }
+}
+
+void Monitor::report_ready() {
+  size_t switches = 0;
+  is_ready_ = links_.is_settled() && !network_.topology_changed && !network_.vantages_changed &&
+              std::ranges::none_of(connections_, [&](const auto& entry) {
+                return entry.second.read_back && network_.now < entry.second.opened + 10s;
+              });
+  for (const auto& [id, agent] : agents_) {
+    switches += static_cast<size_t>(agent.at.connection.has_value());
+    is_ready_ &= !agent.at.connection || agent.outpost.is_settled();
+  }
+  if (!is_ready_ || !std::exchange(owes_ready_, false)) return;
+  const size_t links = links_.link_count();
+  network_.report("ready", nullptr, {{"switches", switches}, {"links", links}, {"colors", colours_}},
+                  fmt::format("watching {} and {}", count_of(switches, "switch", "switches"), count_of(links, "link")));
+}
+
+void Monitor::forget_the_departed() {
+  constexpr Duration kRemembered = 10min;
+  for (auto agent = agents_.begin(); agent != agents_.end();) {
+    const bool in_use =
+        std::ranges::any_of(connections_, [&](const auto& entry) { return entry.second.agent == &agent->second; });
+    if (in_use || network_.now < agent->second.left_at + kRemembered) {
+      ++agent;
+      continue;
+    }
+    const DatapathId id = agent->first;
+    links_.forget(agent->second.at);
+    agent = agents_.erase(agent);
+    network_.switches.erase(id);
+  }
+}
+
+Time Monitor::step(std::vector<Notice> notices, Time now) {
+  network_.now = now;
+  for (Notice& notice : notices) take(std::move(notice));
+  if (stopping_) return now + 10ms;
+  for (auto& [id, connection] : connections_) connection.intake->apply_changes();
+  follow_topology();
+  courier_.tick();
+  links_.tick();
+  for (auto& [id, agent] : agents_) {
+    agent.tick();
+    if (agent.needs_read_back && agent.at.connection && network_.is_due(agent.next_read_back)) {
+      agent.next_read_back = now + 5s;
+      network_.order(*agent.at.connection, Order::Kind::kReadBack);
+    }
+  }
+  for (auto& [id, connection] : connections_) connection.intake->tell_relay();
+  if (network_.topology_changed || network_.vantages_changed) network_.wake_at(now);
+  report_ready();
+  if (network_.is_due(next_status_)) {
+    next_status_ = now + network_.options.status_interval;
+    forget_the_departed();
+    if (!agents_.empty()) network_.report("status", nullptr, status());
+  }
+  network_.wake_at(next_status_);
+  return network_.take_next_tick();
+}
+
+bool Monitor::think() {
+  // Each switch in turn, so that a large one does not starve the others.
+  auto agent = agents_.upper_bound(last_thought_);
+  for (size_t i = 0; i < agents_.size() && !stopping_; ++i, ++agent) {
+    if (agent == agents_.end()) agent = agents_.begin();
+    if (!agent->second.at.can_probe() || agent->second.at.probes.stale_count() == 0) continue;
+    last_thought_ = agent->first;
+    agent->second.cycle.think();
+    return true;
+  }
+  return false;
+}
+
+void Monitor::stop() {
+  stopping_ = true;
+  for (auto& [id, connection] : connections_) network_.order(id, Order::Kind::kStandAside);
+  for (auto& [id, agent] : agents_) {
+    if (!agent.at.connection) continue;
+    agent.stop();
+    ++removals_out_;
+    network_.request(*agent.at.connection, openflow::encode_barrier_request(agent.at.dialect.version),
+                     [this](ByteView /*reply*/, bool /*last*/) { --removals_out_; });
+  }
+}
+
+}  // namespace flowproof

@@ -1,0 +1,78 @@
+// Proves, rule by rule, that the switches do what their controller asked.
+//
+// A state machine: notices from the relays and the time go in; orders for the relays and events come out. It owns no
+// socket and reads no clock, so the same code runs against real switches and in seeded simulations.
+#pragma once
+
+#include "monitor/intake.h"
+#include "monitor/link_watch.h"
+#include "monitor/read_back.h"
+
+namespace flowproof {
+
+class Monitor {
+ public:
+  Monitor(MonitorOptions options, const StampKey& key);
+
+  // All notices up to `now` must have been given, or late packets would count as lost. Returns when to call again.
+  Time step(std::vector<Notice> notices, Time now);
+  // Does a slice of the searching, which may take milliseconds: send the orders first. Returns whether more is left.
+  bool think();
+  // Takes our rules away. Keep stepping until has_stopped().
+  void stop();
+  bool has_stopped() const { return stopping_ && removals_out_ == 0; }
+
+  std::vector<Order> take_orders() { return std::exchange(network_.orders, {}); }
+  std::vector<Event> take_events() { return std::exchange(network_.events, {}); }
+  // What is watched, what is not and why, and the counters.
+  Json status() const;
+  bool is_ready() const { return is_ready_; }
+
+  Network& network() { return network_; }
+  Agent& agent(DatapathId id) { return agents_.at(id); }
+  // Null until the connection's tables have been read.
+  Agent* agent_on(ConnectionId connection);
+
+ private:
+  struct Connection {
+    std::unique_ptr<Intake> intake;
+    std::optional<ReadBack> read_back;
+    Agent* agent = nullptr;
+    Time opened;
+    Duration first_round_trip{};
+    bool rereads = false;
+    bool slave = false;
+    bool auxiliary = false;
+    std::vector<Notice> early;  // statuses that came during the read-back
+    std::map<Port, openflow::PortInfo> new_ports;
+  };
+
+  void take(Notice notice);
+  void open(const Notice& notice);
+  void close(ConnectionId id, bool for_good);
+  void take_reply(Connection& connection, const Notice& notice);
+  void take_status(Connection& connection, const Notice& notice);
+  void take_caught(Connection& connection, const Notice& notice);
+  void join(ConnectionId id, Connection& connection);
+  void subscribe(ConnectionId id, uint8_t version, Switch& at);
+  void choose_connection(Agent& agent, const std::optional<std::vector<Rule>>& leftovers);
+  void follow_topology();
+  void report_ready();
+  void forget_the_departed();
+
+  Network network_;
+  Courier courier_;
+  LinkWatch links_;
+  std::map<DatapathId, Agent> agents_;
+  std::map<ConnectionId, Connection> connections_;
+  unsigned colours_ = 0;
+  size_t known_links_ = 0;
+  bool owes_ready_ = false;
+  bool is_ready_ = false;
+  Time next_status_;
+  DatapathId last_thought_ = 0;
+  bool stopping_ = false;
+  size_t removals_out_ = 0;
+};
+
+}  // namespace flowproof

@@ -1,0 +1,71 @@
+#include "monitor/observer.h"
+
+namespace flowproof {
+
+std::optional<std::vector<Fate>> Observer::expected_of(const Header& packet, size_t vantage, Time sent) const {
+  const std::vector<Vantage>& vantages = at_.probes.prober().vantages();
+  if (!at_.can_probe() || at_.quiet_at > sent || vantage >= vantages.size() || !can_inject(packet, vantages[vantage]) ||
+      at_.unsettled.disturbs(at_.pipeline, packet, sent)) {
+    return std::nullopt;
+  }
+  const Run run = interpret(at_.pipeline, packet);
+  if (obstacle_in(run, vantages[vantage]) != Obstacle::kNone) return std::nullopt;
+  return fates_of(run, vantages[vantage]);
+}
+
+void Observer::observe(const Request& request, Handler handler) {
+  waiting_.emplace(network_.now, Job{request, std::move(handler)});
+  network_.wake_at(network_.now);
+}
+
+void Observer::tick() {
+  constexpr size_t kAtOnce = 256;
+  while (!waiting_.empty() && under_way_ < kAtOnce && network_.is_due(waiting_.begin()->first)) {
+    if (!at_.urgent_pace.allows(network_.now)) return network_.wake_at(at_.urgent_pace.next());
+    shoot(std::move(waiting_.extract(waiting_.begin()).mapped()));
+  }
+}
+
+void Observer::shoot(Job job) {
+  std::optional<std::vector<Fate>> expected = expected_of(job.request.packet, job.request.vantage, network_.now);
+  if (!expected) return job.handler(std::nullopt);
+  // Most packets do as they should, and one copy that arrives shows it.
+  const bool quick = job.request.spacing == Duration::zero();
+  const bool plain = quick && job.attempts == 0 && !is_among({}, *expected);
+  // Controls bring the answer sooner, but in a long queue it is the number of packets that counts.
+  constexpr size_t kShortQueue = 64;
+  const Shot shot{.packet = job.request.packet,
+                  .copies = plain ? 1 : at_.loss.copies_needed(),
+                  .fates = *expected,
+                  .controlled = !plain || backlog() < kShortQueue,
+                  .brisk = quick};
+  ++under_way_;
+  at_.urgent_pace.spend(courier_.shoot(
+      at_, shot, [this, job = std::move(job), expected = std::move(*expected)](const ShotResult& result) {
+        --under_way_;
+        network_.wake_at(network_.now);
+        take_result(job, expected, result);
+      }));
+}
+
+void Observer::take_result(Job job, const std::vector<Fate>& expected, const ShotResult& result) {
+  constexpr unsigned kSpareAttempts = 8;
+  if (expected_of(job.request.packet, job.request.vantage, result.sent) != expected) return job.handler(std::nullopt);
+  const Fate fate = result.fate(expected);
+  if (is_among(fate, expected) && (result.conclusive || !fate.empty())) {
+    if (job.agreeing > 0 && job.seen && job.seen->size() < fate.size()) at_.loss.add(job.agreeing, job.agreeing + 1);
+    return job.handler(fate);
+  }
+  // One copy that goes missing is no more than a hint.
+  if (result.conclusive && (result.copies.size() > 1 || !is_part_of_any(fate, expected))) {
+    if (job.seen && !std::ranges::includes(fate, *job.seen) && !std::ranges::includes(*job.seen, fate))
+      job.agreeing = 0;
+    if (!job.seen || job.agreeing == 0 || fate.size() > job.seen->size()) job.seen = fate;
+    if (++job.agreeing >= job.request.rounds + (at_.loss.is_rare() ? 0 : 2)) return job.handler(job.seen);
+  }
+  if (++job.attempts > job.request.rounds + kSpareAttempts) return job.handler(std::nullopt);
+  const Time next = result.sent + job.request.spacing;
+  waiting_.emplace(next, std::move(job));
+}
+
+}  // namespace flowproof

@@ -1,0 +1,48 @@
+// Turns packets into observations that can be relied on: repeated, with controls, and undisturbed by any change.
+#pragma once
+
+#include "monitor/courier.h"
+#include "probe/diagnosis.h"
+
+namespace flowproof {
+
+class Observer {
+ public:
+  // Null if the packet's fate could not be established.
+  using Handler = std::function<void(const std::optional<Fate>&)>;
+  struct Request {
+    Header packet;
+    size_t vantage = 0;
+    // A fate other than the expected one must be seen this many times, `spacing` apart.
+    unsigned rounds = 1;
+    Duration spacing{};
+  };
+
+  Observer(Network& network, Courier& courier, Switch& at) : network_(network), courier_(courier), at_(at) {}
+
+  void observe(const Request& request, Handler handler);
+  void tick();
+  size_t backlog() const { return waiting_.size() + under_way_; }
+
+  // What the packet should do now; null if it must not be sent, or would show nothing certain.
+  std::optional<std::vector<Fate>> expected_of(const Header& packet, size_t vantage, Time sent) const;
+
+ private:
+  struct Job {
+    Request request;
+    Handler handler;
+    std::optional<Fate> seen;
+    unsigned agreeing = 0;
+    unsigned attempts = 0;
+  };
+  void shoot(Job job);
+  void take_result(Job job, const std::vector<Fate>& expected, const ShotResult& result);
+
+  Network& network_;
+  Courier& courier_;
+  Switch& at_;
+  std::multimap<Time, Job> waiting_;
+  size_t under_way_ = 0;
+};
+
+}  // namespace flowproof

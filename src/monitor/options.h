@@ -1,0 +1,40 @@
+#pragma once
+
+#include <map>
+#include <optional>
+
+#include "base/time.h"
+#include "model/topology.h"
+#include "monitor/tags.h"
+
+namespace flowproof {
+
+using DatapathId = uint64_t;
+
+struct MonitorOptions {
+  std::optional<Topology> links;  // null: discover them
+  std::map<DatapathId, std::string> names;
+  std::vector<std::string> names_by_connection;  // from connection 1
+  std::vector<Tag> tags{parse_tag("dscp")};
+  // The two-field scheme: this names the probed switch, and `tags` name the one that is to catch the probe.
+  std::optional<Tag> filter_tag;
+
+  double rate = 1000;          // of the steady cycle, in packets a second for each switch
+  double confirm_rate = 5000;  // of confirmations and of a closer look at a suspect
+  bool confirms = true;
+  bool answers_barriers = false;  // as the relays do
+  bool postpones_drops = false;
+  bool checks_priorities = true;
+  bool diagnoses = true;
+  bool repairs = false;
+  bool may_reach_hosts = false;
+  bool may_commit = false;
+  // How long after the switch's own barrier reply a change may take, before a failed probe counts against the rule.
+  Duration settle = std::chrono::seconds(2);
+  Duration status_interval = std::chrono::seconds(10);
+  // Set when we stand beside the controller, not in its path: our rules then send to this id alone.
+  std::optional<uint16_t> controller_id;
+  uint64_t seed = 1;
+};
+
+}  // namespace flowproof

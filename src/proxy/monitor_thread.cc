@@ -1,0 +1,87 @@
+#include "proxy/monitor_thread.h"
+
+#include "base/error.h"
+#include "proxy/loop.h"
+
+namespace flowproof {
+
+MonitorThread::MonitorThread(MonitorOptions options, const StampKey& key, Hooks hooks)
+    : monitor_(std::move(options), key), hooks_(std::move(hooks)), thread_([this] {
+        try {
+          run();
+        } catch (const std::exception& error) {
+          failure_ = std::string("the monitor failed: ") + error.what();
+        }
+        hooks_.on_stopped(failure_);
+      }) {}
+
+MonitorThread::~MonitorThread() {
+  {
+    const std::scoped_lock lock(mutex_);
+    abandoned_ = true;
+  }
+  changed_.notify_one();
+  thread_.join();
+}
+
+size_t MonitorThread::deliver(std::vector<Notice>& notices) {
+  std::unique_lock lock(mutex_);
+  for (Notice& notice : notices) {
+    backlog_ += sizeof notice + notice.message.size();
+    inbox_.push_back(std::move(notice));
+  }
+  const size_t backlog = backlog_;
+  lock.unlock();
+  if (!notices.empty()) changed_.notify_one();
+  notices.clear();
+  return backlog;
+}
+
+void MonitorThread::ask_to_stop() {
+  {
+    const std::scoped_lock lock(mutex_);
+    asked_to_stop_ = true;
+  }
+  changed_.notify_one();
+}
+
+void MonitorThread::pass_on() {
+  if (std::vector<Order> orders = monitor_.take_orders(); !orders.empty()) hooks_.on_orders(std::move(orders));
+  if (std::vector<Event> events = monitor_.take_events(); !events.empty()) hooks_.on_events(std::move(events));
+}
+
+void MonitorThread::run() {
+  constexpr Duration kTimeToCleanUp = std::chrono::seconds(3);
+  Time next = clock_now();
+  std::optional<Time> stop_by;
+  while (!monitor_.has_stopped() && (!stop_by || clock_now() < *stop_by)) {
+    std::unique_lock lock(mutex_);
+    changed_.wait_until(lock, next, [&] { return !inbox_.empty() || abandoned_ || (asked_to_stop_ && !stop_by); });
+    if (abandoned_) return;
+    const Time now = clock_now();
+    std::vector<Notice> notices = std::exchange(inbox_, {});
+    backlog_ = 0;
+    bool stops = asked_to_stop_;
+    lock.unlock();
+
+    try {
+      next = monitor_.step(std::move(notices), now);
+      if (!stop_by && hooks_.on_step) stops |= !hooks_.on_step(monitor_);
+      next = std::min(next, monitor_.network().take_next_tick());
+    } catch (const Error& error) {
+      // We cannot go on, but can still leave in good order.
+      failure_ = error.what();
+      stops = true;
+    }
+    if (stops && !stop_by) {
+      hooks_.on_stopping(monitor_);
+      monitor_.stop();
+      stop_by = now + kTimeToCleanUp;
+      next = now;
+    }
+    pass_on();
+    if (monitor_.think()) next = now;
+  }
+}
+
+}  // namespace flowproof

@@ -1,0 +1,37 @@
+// The running proxy: accepts switches, dials their controller, and joins each pair by a relay.
+//
+// If either side goes, the other is closed too, so each behaves as it would without us: a switch falls back on its
+// fail mode, and a controller sees the switch leave.
+#pragma once
+
+#include "monitor/relay.h"
+#include "proxy/loop.h"
+#include "proxy/monitor_thread.h"
+
+namespace flowproof {
+
+struct ServiceOptions {
+  struct Route {
+    Address listen;
+    Address controller;
+  };
+  std::vector<Route> routes;
+  // Switches to dial, and to stand beside the controller of. Their connections are numbered from 1, in this order.
+  std::vector<Address> targets;
+  TlsFiles switch_tls;
+  TlsFiles controller_tls;
+  RelayOptions relay;
+  MonitorOptions monitor;
+};
+
+struct ServiceHooks {
+  // These three are called on the monitor's thread.
+  std::function<void(std::vector<Event>)> on_events;
+  std::function<bool(Monitor&)> on_step;
+  std::function<void(const Monitor&)> on_stopping;
+};
+
+// Runs until a signal, or until `on_step` says so. Throws Error if it cannot start, or loses one of the targets.
+void run_service(const ServiceOptions& options, const ServiceHooks& hooks);
+
+}  // namespace flowproof
