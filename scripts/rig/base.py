@@ -11,6 +11,7 @@ from typing import Any, Callable, Optional, Sequence, TypeVar
 ROOT = Path(__file__).resolve().parents[2]
 FLOWPROOF = os.environ.get("FLOWPROOF", str(ROOT / "build" / "flowproof"))
 EVERY_PROTOCOL = ",".join(f"OpenFlow1{minor}" for minor in range(6))
+PATIENCE = float(os.environ.get("FLOWPROOF_PATIENCE", "30"))  # seconds
 Json = dict[str, Any]
 T = TypeVar("T")
 ResourceT = TypeVar("ResourceT", bound="Resource")
@@ -30,7 +31,7 @@ def flowproof(*arguments: object, stdin: str = "") -> Json:
     return report
 
 
-def wait_for(condition: Callable[[], Optional[T]], what: str, timeout: float = 30) -> T:
+def wait_for(condition: Callable[[], Optional[T]], what: str, timeout: float = PATIENCE) -> T:
     """Polls until the condition gives something true."""
     deadline = time.monotonic() + timeout
     while time.monotonic() < deadline:

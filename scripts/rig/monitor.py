@@ -3,7 +3,7 @@ import json
 from pathlib import Path
 from typing import Optional
 
-from .base import FLOWPROOF, Json, Process, wait_for
+from .base import FLOWPROOF, PATIENCE, Json, Process, wait_for
 
 
 class Monitor(Process):
@@ -26,7 +26,7 @@ class Monitor(Process):
         return [event for event in self._events if name in (None, event["event"]) and event["time"] >= since
                 and all(event.get(key) == value for key, value in fields.items())]
 
-    def expect(self, name: str, since: float = 0, timeout: float = 30, **fields: object) -> Json:
+    def expect(self, name: str, since: float = 0, timeout: float = PATIENCE, **fields: object) -> Json:
         """Waits for the first such event."""
         def found() -> list[Json]:
             self.check_running()
@@ -36,7 +36,7 @@ class Monitor(Process):
         except TimeoutError as error:
             raise TimeoutError(f"{error}; it said:\n{self.output.read_text()[-3000:]}") from None
 
-    def status(self, timeout: float = 30) -> Json:
+    def status(self, timeout: float = PATIENCE) -> Json:
         """The next status in which every rule has a verdict and no change is open."""
         seen = len(self.events("status"))
 

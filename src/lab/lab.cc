@@ -279,6 +279,10 @@ class Lab {
 void run_lab(const LabOptions& options, const std::function<void(const Json&)>& on_ready) {
   (void)std::signal(SIGPIPE, SIG_IGN);
   if (options.direct && !options.manners.empty()) throw Error("--direct switches cannot have manners");
+  // Open vSwitch dials no socket outside its own folder, and with hosts it is in a namespace of its own.
+  if (options.direct && !options.controller.empty() && (options.hosts || !options.controller.starts_with("tcp:"))) {
+    throw Error("--direct switches can reach only a tcp: controller, and not with --hosts");
+  }
   Lab(options).run(on_ready);
 }
 

@@ -64,7 +64,6 @@ void Diagnosis::observe(const Header& packet, size_t vantage, const Fate& observ
 }
 
 void Diagnosis::widen_scope(const Observation& observation, const std::vector<Contest>& contests) {
-  constexpr size_t kBystanders = 6;
   std::vector<size_t> path;
   bool is_news = false;
   for (const Contest& contest : contests) {
@@ -74,23 +73,29 @@ void Diagnosis::widen_scope(const Observation& observation, const std::vector<Co
     is_news |= failed_.insert(path.back()).second;
     if (scope_ == Scope::kEverything) continue;
     suspects_.insert(path.back());
-    // If a rule from below has risen, it beats others too; if it does not, then this one has fallen or gone.
+    bool explained = false;
     for (const Contest::Contender& rival : contest.contenders) {
-      if (rival.rule == nullptr || rival.rule == winner || !is_among(observation.observed, rival.fates) ||
-          !risen_.insert(number_of(rival.rule)).second) {
-        continue;
-      }
-      std::vector<const Rule*> between =
-          prober_.pipeline().table(contest.table).overlapping(Cube(rival.rule->match), rival.rule->priority + 1);
-      std::erase_if(between, [&](const Rule* other) {
-        return other->priority > winner->priority || other->actions->same_as(*rival.rule->actions);
-      });
-      for (size_t i = 0; i < between.size(); i += 1 + (between.size() / kBystanders)) {
-        pairs_.emplace(number_of(between[i]), number_of(rival.rule));
-      }
+      if (rival.rule == nullptr || rival.rule == winner) continue;
+      const bool fits = is_among(observation.observed, rival.fates);
+      explained |= fits;
+      // The rules that the packet fell past may be missing too, or the winner may have another action.
+      if (!explained) suspects_.insert(number_of(rival.rule));
+      if (fits && risen_.emplace(path.back(), number_of(rival.rule)).second) add_bystanders(*winner, *rival.rule);
     }
   }
   if (is_news && path.size() > 1) unparted_paths_.push_back(std::move(path));
+}
+
+// If a rule from below has risen, it beats others too: those on its way, and perhaps some further up. If it beats none
+// of them, then the loser has fallen or gone.
+void Diagnosis::add_bystanders(const Rule& loser, const Rule& rival) {
+  constexpr size_t kOnEachSide = 4;
+  std::vector<const Rule*> others = prober_.pipeline().table(rival.table).overlapping(Cube(rival.match), rival.priority + 1);
+  std::erase_if(others, [&](const Rule* other) { return other == &loser || other->actions->same_as(*rival.actions); });
+  const auto middle = std::ranges::partition_point(others, [&](const Rule* other) { return other->priority > loser.priority; });
+  for (const RuleSpan side : {RuleSpan(others.begin(), middle), RuleSpan(middle, others.end())}) {
+    for (size_t i = 0; i < side.size(); i += 1 + (side.size() / (kOnEachSide + 1))) pairs_.emplace(number_of(side[i]), number_of(&rival));
+  }
 }
 
 bool Diagnosis::is_affected_by(const Rule& entry, const Rule* before) const {

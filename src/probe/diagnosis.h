@@ -65,6 +65,7 @@ class Diagnosis {
   size_t number_of(const Rule* rule);
   const Explanation& explanation();
   void widen_scope(const Observation& observation, const std::vector<Contest>& contests);
+  void add_bystanders(const Rule& loser, const Rule& rival);
   void plan_alibis(size_t limit, std::vector<Observation>& probes);
   void add_probe(const Header& packet, size_t vantage, std::vector<Observation>& probes);
   Guess build_guess();
@@ -88,7 +89,7 @@ class Diagnosis {
   // Around faults: the rules to test against all below them, the pairs to test, and paths to part.
   std::set<size_t> suspects_;
   std::set<size_t> failed_;
-  std::set<size_t> risen_;
+  std::set<std::pair<size_t, size_t>> risen_;
   std::set<std::pair<size_t, size_t>> pairs_;
   std::vector<std::vector<size_t>> unparted_paths_;
 };

@@ -147,7 +147,7 @@ class Explainer {
       const int gain = gain_of(step);
       scored.emplace_back(gain, &step);
       if (step[0].kind != Cause::Kind::kWrongAction)
-        plain_gain[step[0].rule] = std::max(plain_gain[step[0].rule], gain);
+        plain_gain[step[0].rule] = std::max(plain_gain[step[0].rule], gain - static_cast<int>(step.size() > 1));
     }
     const Step* best = nullptr;
     std::tuple<bool, double, int> best_score;

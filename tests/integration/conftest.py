@@ -1,0 +1,32 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from rig.base import ROOT
+from rig.testbed import Testbed
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as resources:
+        yield resources
+
+
+@pytest.fixture
+def testbed(stack):
+    return lambda *arguments, **options: stack.enter_context(Testbed(*arguments, **options))
+
+
+@pytest.fixture
+def data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the folder of sample data, ../shared/data, is absent")
+    return folder
+
+
+@pytest.fixture
+def root():
+    if os.geteuid() != 0:
+        pytest.skip("network namespaces need root")
