@@ -33,3 +33,9 @@ build_in() {
   # shellcheck disable=SC2086  # a list of words
   cmake --build "$folder" --parallel "$(nproc)" --target $targets >&2
 }
+
+# Builds targets in build-sanitize, with ASan, UBSan and libFuzzer's coverage.
+build_sanitized() {
+  need_packages clang-19 libclang-rt-19-dev
+  build_in build-sanitize "$*" -DCMAKE_CXX_COMPILER=clang++-19 -DFLOWPROOF_SANITIZE=address,undefined,fuzzer-no-link
+}

@@ -41,7 +41,7 @@ std::set<unsigned> neighbour_colours(const Switch& at) {
 std::vector<Match> marks(const Tag& tag, unsigned colour, const Switch& at) {
   std::vector<Match> matches;
   for (const Match& carrier : tag.carriers) {
-    const bool expressible = at.dialect.version != openflow::kVersion10 || !carrier.fixes(field::kEthType, eth::kIpv6);
+    const bool expressible = at.dialect.version > openflow::kVersion11 || !carrier.fixes(field::kEthType, eth::kIpv6);
     if (const std::optional<Match> match = tag.match(colour, carrier); match && expressible) matches.push_back(*match);
   }
   return matches;

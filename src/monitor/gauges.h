@@ -34,7 +34,13 @@ class Pace {
 class RoundTrip {
  public:
   void add(Duration sample) {
-    if (smoothed_ == Duration::zero()) smoothed_ = sample;
+    // The first answers come from a switch that is busy with a new connection.
+    constexpr unsigned kEarlySamples = 4;
+    if (samples_ == 0 || (samples_ < kEarlySamples && sample < smoothed_ / 2)) {
+      smoothed_ = sample;
+      variation_ = samples_ == 0 ? Duration::zero() : sample / 2;
+    }
+    samples_ = std::min(samples_ + 1, kEarlySamples);
     variation_ += (std::chrono::abs(sample - smoothed_) - variation_) / 8;
     smoothed_ += (sample - smoothed_) / 8;
   }
@@ -49,6 +55,7 @@ class RoundTrip {
  private:
   Duration smoothed_{};
   Duration variation_{};
+  unsigned samples_ = 0;
 };
 
 // How often a packet that should have come back did not.

@@ -11,6 +11,8 @@ using namespace std::chrono_literals;
 
 constexpr Duration kBeatInterval = 150ms;
 constexpr Duration kFirstSearchInterval = 100ms;
+// The network counts as known after two searches from each switch.
+constexpr Duration kLastAwaitedInterval = 2 * kFirstSearchInterval;
 constexpr Duration kLongestSearchInterval = 30s;
 // A listed link may still be coming up.
 constexpr Duration kTimeToComeUp = 2s;
@@ -101,7 +103,7 @@ void LinkWatch::disconnect(End end) {
 }
 
 void LinkWatch::discover(Switch& from) {
-  const bool first = searches_.at(from.id).interval == kFirstSearchInterval;
+  const bool first = searches_.at(from.id).interval <= kLastAwaitedInterval;
   const auto awaited = first ? std::make_shared<int>() : nullptr;
   if (first) first_searches_.emplace_back(awaited);
   for (const auto& [number, info] : from.ports) {
@@ -112,6 +114,11 @@ void LinkWatch::discover(Switch& from) {
         connect(from, number, *echo->at, echo->port);
     });
   }
+  if (!first) return;
+  // If this is late too, the switch was stalled, and the silence on its ports means nothing.
+  courier_.ping(from, port::kTable, beat_header(), [this, &from, awaited](const std::optional<Echo>& echo) {
+    if (!echo) note_switch(from);
+  });
 }
 
 void LinkWatch::start_round(const End& near, Link& link) {
@@ -232,6 +239,7 @@ void LinkWatch::tick() {
     } else if (network_.is_due(search.next)) {
       discover(from);
       search = {network_.now + search.interval, std::min(2 * search.interval, kLongestSearchInterval)};
+      network_.wake_at(search.next);
     }
   }
   for (auto& [near, link] : links_) {
@@ -246,7 +254,12 @@ void LinkWatch::tick() {
 }
 
 bool LinkWatch::is_settled() const {
-  return first_searches_.empty() && std::ranges::all_of(links_, [&](const auto& entry) {
+  const auto is_young = [&](const auto& entry) {
+    return entry.second.interval <= kLastAwaitedInterval &&
+           network_.switches.at(entry.first).has_confirmed(beat_match());
+  };
+  return first_searches_.empty() && std::ranges::none_of(searches_, is_young) &&
+         std::ranges::all_of(links_, [&](const auto& entry) {
            const auto& [near, link] = entry;
            return link.has_worked || link.fault || !is_watchable(near) || !is_watchable(link.far);
          });

@@ -11,6 +11,7 @@ namespace flowproof::openflow {
 
 constexpr size_t kHeaderSize = 8;
 constexpr uint8_t kVersion10 = 1;
+constexpr uint8_t kVersion11 = 2;
 constexpr uint8_t kVersion13 = 4;
 constexpr uint8_t kVersion15 = 6;
 

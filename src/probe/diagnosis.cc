@@ -90,11 +90,14 @@ void Diagnosis::widen_scope(const Observation& observation, const std::vector<Co
 // of them, then the loser has fallen or gone.
 void Diagnosis::add_bystanders(const Rule& loser, const Rule& rival) {
   constexpr size_t kOnEachSide = 4;
-  std::vector<const Rule*> others = prober_.pipeline().table(rival.table).overlapping(Cube(rival.match), rival.priority + 1);
+  std::vector<const Rule*> others =
+      prober_.pipeline().table(rival.table).overlapping(Cube(rival.match), rival.priority + 1);
   std::erase_if(others, [&](const Rule* other) { return other == &loser || other->actions->same_as(*rival.actions); });
-  const auto middle = std::ranges::partition_point(others, [&](const Rule* other) { return other->priority > loser.priority; });
+  const auto middle =
+      std::ranges::partition_point(others, [&](const Rule* other) { return other->priority > loser.priority; });
   for (const RuleSpan side : {RuleSpan(others.begin(), middle), RuleSpan(middle, others.end())}) {
-    for (size_t i = 0; i < side.size(); i += 1 + (side.size() / (kOnEachSide + 1))) pairs_.emplace(number_of(side[i]), number_of(&rival));
+    for (size_t i = 0; i < side.size(); i += 1 + (side.size() / (kOnEachSide + 1)))
+      pairs_.emplace(number_of(side[i]), number_of(&rival));
   }
 }
 
@@ -134,11 +137,11 @@ void Diagnosis::plan_alibis(size_t limit, std::vector<Observation>& probes) {
   }
 }
 
-Diagnosis::Guess Diagnosis::build_guess() {
+Diagnosis::Guess Diagnosis::build_guess(bool as_explained) {
   Guess guess;
   const Pipeline& intended = prober_.pipeline();
   for (const SharedRule& rule : rules_) guess.by_number.push_back(rule.get());
-  if (scope_ != Scope::kEverything) return guess;
+  if (!as_explained) return guess;
   const std::vector<RecoveredRule> table = recovered();
   std::set<TableId> changed;
   for (const RecoveredRule& one : table) {
@@ -168,7 +171,14 @@ Diagnosis::Guess Diagnosis::build_guess() {
 std::vector<Observation> Diagnosis::next_probes(size_t limit) {
   std::vector<Observation> probes;
   plan_alibis(limit, probes);
-  const Guess guess = build_guess();
+  const Guess guess = build_guess(scope_ == Scope::kEverything);
+  plan_for(guess, limit, probes);
+  // The table is known by now; but each rule that it wrongs is to be named, with a packet that shows it.
+  if (probes.empty() && guess.pipeline) plan_for(build_guess(false), limit, probes);
+  return probes;
+}
+
+void Diagnosis::plan_for(const Guess& guess, size_t limit, std::vector<Observation>& probes) {
   const Prober prober = guess.pipeline ? prober_.looking_at(*guess.pipeline) : prober_;
 
   Clearances known;
@@ -179,9 +189,12 @@ std::vector<Observation> Diagnosis::next_probes(size_t limit) {
       const Hypothesis& hypothesis = explanation().hypothesis;
       const size_t winner = guess.pipeline ? hypothesis.winner(lookup) : lookup.contenders[0].first;
       // Whatever the explanation, a region that has been asked about need not be asked about again.
+      const bool goes_as_guessed = guess.pipeline ? hypothesis.explains(evidence) : lookup.contenders[0].second;
       for (const auto& [number, fits] : lookup.contenders) {
         const Rule* rule = number == Evidence::kMiss ? nullptr : guess.by_number[number];
-        if (number != winner && (!fits || (!guess.pipeline && !lookup.contenders[0].second))) {
+        const bool misdirects =
+            guess.pipeline && (hypothesis.outputs.contains(number) || hypothesis.outputs.contains(winner));
+        if (number != winner && (!fits || !goes_as_guessed || misdirects)) {
           cleared.push_back(rule);
         } else if (rule != nullptr) {
           fitting.push_back(rule);
@@ -220,7 +233,6 @@ std::vector<Observation> Diagnosis::next_probes(size_t limit) {
     options.only_against = guess.by_number[rival];
     plan(guess.by_number[rule]);
   }
-  return probes;
 }
 
 std::vector<RecoveredRule> Diagnosis::recovered() {

@@ -68,7 +68,8 @@ class Diagnosis {
   void add_bystanders(const Rule& loser, const Rule& rival);
   void plan_alibis(size_t limit, std::vector<Observation>& probes);
   void add_probe(const Header& packet, size_t vantage, std::vector<Observation>& probes);
-  Guess build_guess();
+  Guess build_guess(bool as_explained);
+  void plan_for(const Guess& guess, size_t limit, std::vector<Observation>& probes);
   RuleFault partial_fault(size_t index);
   void list_alternatives(RuleFault& fault);
   static bool next_would_fit(const Hypothesis& hypothesis, const Evidence::Lookup& lookup, size_t winner);

@@ -66,7 +66,8 @@ class Explainer {
     refresh();
     while (take_best_step()) refresh();
     drop_needless_causes();
-    if (unexplained(current_) > 0) find_consistent_order();
+    prefer_absence();
+    if (!do_without_doubtful_actions() && unexplained(current_) > 0) find_consistent_order();
     return {std::move(causes_), std::move(current_)};
   }
 
@@ -187,6 +188,48 @@ class Explainer {
         left = then;
       }
     }
+  }
+
+  // Rules that never win are missing, as far as packets can tell, even if one rule that has risen would hide them all.
+  void prefer_absence() {
+    for (size_t i = causes_.size(); i-- > 0;) {
+      if (causes_[i].kind == Cause::Kind::kMissing || causes_[i].kind == Cause::Kind::kWrongAction) continue;
+      std::vector<Cause> others = causes_;
+      others.erase(others.begin() + static_cast<ptrdiff_t>(i));
+      Hypothesis other = intended_;
+      for (const Cause& cause : others) cause.apply_to(other);
+      for (const Evidence& one : evidence_) {
+        for (const Evidence::Lookup& lookup : one.lookups) {
+          for (size_t rule = other.winner(lookup); rule != Evidence::kMiss && rule != current_.winner(lookup) &&
+                                                   current_.explains(one) && !other.explains(one);
+               rule = other.winner(lookup)) {
+            others.emplace_back(Cause{Cause::Kind::kMissing, rule, rule}).apply_to(other);
+          }
+        }
+      }
+      if (unexplained(other) > unexplained(current_)) continue;
+      causes_ = std::move(others);
+      current_ = std::move(other);
+    }
+  }
+
+  // Several rules out of place can look like one with a changed action, until a packet shows otherwise.
+  bool do_without_doubtful_actions() {
+    const auto is_doubtful = [&](const Cause& cause) {
+      return cause.kind == Cause::Kind::kWrongAction && !defies_order(cause.rule);
+    };
+    if (std::ranges::none_of(causes_, is_doubtful)) return false;
+    Hypothesis before = current_;
+    for (const Cause& cause : causes_) {
+      if (is_doubtful(cause)) current_.outputs.erase(cause.rule);
+    }
+    find_consistent_order();
+    if (unexplained(current_) > 0) {
+      current_ = std::move(before);
+      return false;
+    }
+    std::erase_if(causes_, is_doubtful);
+    return true;
   }
 
   // Builds an order from the top: next comes the best-ranked rule that all the evidence it would settle agrees with.

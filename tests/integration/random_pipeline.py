@@ -1,5 +1,6 @@
 """Seeded random pipelines over every feature that the model supports, on a header space small enough to walk."""
 import itertools
+import re
 import struct
 
 from rig import wire
@@ -87,17 +88,24 @@ def random_pipeline(random):
     groups = [f"group_id=1,type=all,{bucket()},{bucket()}", f"group_id=2,type=indirect,{bucket()}",
               f"group_id=3,type=ff,{bucket('watch_port:9,')},{bucket('watch_port:1,')},{bucket('watch_port:2,')}",
               f"group_id=4,type=select,selection_method=hash,fields=eth_src,{bucket()},{bucket()}"]
+    # Open vSwitch 3.1 aborts on a packet that recirculates while it has an action set.
+    left_out = random.choice(["write_actions", r"ct\(.*table|pop_mpls"])
+
+    def actions(protocol, table):
+        while re.search(left_out, text := random_actions(random, protocol, table)):
+            pass
+        return text
     flows = []
     for table in range(TABLES):
         for priority in random.sample(range(0, 100, 2), random.randint(2, 5)):
             protocol, match = random_match(random, table)
-            flows.append(f"table={table},priority={priority},{match},actions={random_actions(random, protocol, table)}")
+            flows.append(f"table={table},priority={priority},{match},actions={actions(protocol, table)}")
         if random.random() < 0.25:
             head = f"table={table},priority={random.randrange(1, 100, 2)},udp"
             flows += [f"{head},tp_src=4000,tp_dst=1,actions=conjunction(7,1/2)",
                       f"{head},nw_src=10.9.9.9,nw_dst=10.0.0.1,actions=conjunction(7,2/2)",
                       f"{head},nw_src=10.9.9.9,nw_dst=10.0.0.2,actions=conjunction(7,2/2)",
-                      f"{head},conj_id=7,actions={random_actions(random, 'udp', table)}"]
+                      f"{head},conj_id=7,actions={actions('udp', table)}"]
     return groups, flows
 
 

@@ -151,7 +151,8 @@ def test_a_postponed_drop_is_proved_by_arrival_and_then_finished(testbed, versio
     bed = testbed(monitor=["--postpone-drops"], lab=LATE, version=version)
     bed.session().install(f"cookie=0x7,{RULE},actions=drop")
     assert bed.monitor.expect("confirmed")["how"] == "proved"
-    wait_for(lambda: real_flows(bed) == [f"cookie=0x7, {RULE} actions=drop"], "the real drop")
+    wait_for(lambda: [flow.replace("reset_counts ", "") for flow in real_flows(bed)]
+             == [f"cookie=0x7, {RULE} actions=drop"], "the real drop")
     assert not bed.monitor.events("fault")
 
 

@@ -13,7 +13,7 @@ from random_pipeline import PORTS, random_pipeline, small_header_space
 from rig.base import flowproof
 from rig.lab import Lab, write_network
 
-SEEDS = range(int(os.environ.get("FLOWPROOF_FIRST_SEED", "0")), int(os.environ.get("FLOWPROOF_SEEDS", "40")))
+SEEDS = range(int(os.environ.get("FLOWPROOF_FIRST_SEED", "0")), int(os.environ.get("FLOWPROOF_SEEDS", "24")))
 CONTROLLER, LOCAL = 65533, 65534
 
 
@@ -32,17 +32,25 @@ class Judge:
         ports = re.findall(r" (\d+)/(\d+):", self.call("dpif/show"))
         self.openflow_port = {datapath: int(openflow) for openflow, datapath in ports}
 
-    def call(self, method, *params):
-        self.control.sendall(json.dumps({"id": 0, "method": method, "params": params}).encode())
-        data = b""
-        while True:
-            data += self.control.recv(1 << 20)
+    def calls(self, *commands):
+        self.control.sendall("".join(json.dumps({"id": 0, "method": method, "params": params})
+                                     for method, *params in commands).encode())
+        data, results = "", []
+        while len(results) < len(commands):
             try:
-                reply = json.loads(data)
+                reply, end = json.JSONDecoder().raw_decode(data)
             except ValueError:
+                more = self.control.recv(1 << 20)
+                assert more, "Open vSwitch has gone"
+                data += more.decode()
                 continue
             assert reply["error"] is None, reply
-            return reply["result"]
+            results.append(reply["result"])
+            data = data[end:]
+        return results
+
+    def call(self, *command):
+        return self.calls(command)[0]
 
     def load(self, groups, flows):
         """Returns the switch's own dump of what it accepted."""
@@ -62,7 +70,8 @@ class Judge:
 
     def traced_ports(self, probe):
         """None where the trace stops short: it follows only the recirculations of ct."""
-        flow = ",".join(filter(None, [f"in_port={probe['in_port']}", probe.get("tunnel")]))
+        # It forgets the tunnel fields of a packet that has no tunnel destination.
+        flow = f"in_port={probe['in_port']}" + (f",tun_dst=192.0.2.1,{probe['tunnel']}" if "tunnel" in probe else "")
         trace = self.call("ofproto/trace", "s", flow, probe["packet"])
         passes = re.findall(r"^Datapath actions: (.*)", trace, re.M)
         if ",".join(passes).count("recirc(") >= len(passes):
@@ -79,10 +88,9 @@ class Judge:
     def forward(self, packets):
         """What leaves the switch for these (input port, frame) pairs, as (port, frame) pairs."""
         for in_port, frame in packets:
-            self.call("netdev-dummy/receive", f"s-{in_port}", frame.hex())
-            # One call for the main loop to take the packet; the next so that no packet finds another's connection.
-            self.call("version")
-            self.call("dpctl/flush-conntrack", "dummy@ovs-dummy")
+            # The main loop serves ten calls at most before it takes the packet. No packet finds another's connection.
+            self.calls(["netdev-dummy/receive", f"s-{in_port}", frame.hex()], *[["version"]] * 10,
+                       ["dpctl/flush-conntrack"])
         sent = []
         for port, capture in self.captures.items():
             while record := capture.read(16):

@@ -1,0 +1,57 @@
+// The monitor and its relays on a star of simulated OpenFlow 1.3 switches, in simulated time.
+#pragma once
+
+#include <deque>
+
+#include "lab/facade.h"
+#include "monitor/monitor.h"
+#include "monitor/relay.h"
+
+namespace flowproof::testing {
+
+// Bytes that arrive in order, each lot at its own time.
+using Wire = std::deque<std::pair<Time, Bytes>>;
+
+struct SimulatedSwitch {
+  SimulatedSwitch(ConnectionId number, const StampKey& key) : id(number), relay(number, {}, key) {}
+
+  ConnectionId id;
+  Pipeline real;
+  lab::Character character;
+  lab::Facade facade{character};
+  Relay relay;
+  Wire down, up;
+  openflow::Framer framer, controller_framer;
+  std::vector<Bytes> at_controller;
+};
+
+// Port N of the hub leads to port 1 of leaf N. The switches forward frames, and rewrite nothing.
+class Simulation {
+ public:
+  Simulation(uint64_t seed, std::string_view manners, Duration max_delay, Port leaves);
+
+  SimulatedSwitch& hub() { return switches_.front(); }
+  Time now() const { return now_; }
+  // Returns whether `done` came true in time. It is asked after each step.
+  bool run(Duration limit, const std::function<bool()>& done = {});
+  std::vector<Event> events(std::string_view name) const;
+
+ private:
+  void step();
+  void carry(Wire& wire, Bytes& sent, const std::function<void(ByteView)>& deliver);
+  void obey(SimulatedSwitch& at, ByteView message);
+  void answer_multipart(SimulatedSwitch& at, ByteView request);
+  void receive(SimulatedSwitch& at, Port in_port, ByteView frame);
+  void transmit(SimulatedSwitch& from, Port out_port, ByteView frame);
+
+  Random random_;
+  Duration max_delay_;
+  Time now_ = Time() + std::chrono::hours(1);
+  Monitor monitor_;
+  std::deque<SimulatedSwitch> switches_;
+  std::vector<Event> events_;
+};
+
+Bytes message_of(uint8_t type, uint32_t xid, ByteView body = {});
+
+}  // namespace flowproof::testing
