@@ -14,6 +14,9 @@ add_compile_options(-Wall -Wextra -Werror -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # GCC 12 finds overlaps inside std::string, and reads past boost::container::small_vector, that are not there.
   add_compile_options(-Wno-restrict -Wno-stringop-overread)
+else()
+  # Clang 19 holds it against us that GCC 12's std::stable_sort calls a deprecated function.
+  add_compile_options(-Wno-deprecated-declarations)
 endif()
 if(CMAKE_SYSTEM_PROCESSOR STREQUAL x86_64)
   add_compile_options(-mpopcnt)

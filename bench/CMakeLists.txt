@@ -1,0 +1,2 @@
+add_executable(bench_refresh refresh.cc)
+target_link_libraries(bench_refresh PRIVATE flowproof_openflow flowproof_probe)

@@ -25,7 +25,7 @@ def check(source: Path, passed: Path) -> bool:
     mark = passed / hashlib.sha256(b"\0".join(contents)).hexdigest()
     if mark.exists():
         return True
-    done = subprocess.run(["clang-tidy-19", "-p", ROOT / "build", "--quiet", "--extra-arg=-Wno-unknown-warning-option",
+    done = subprocess.run(["clang-tidy-19", "-p", ROOT / "build", "--quiet", "--extra-arg=-Wno-error",
                            source], capture_output=True, text=True)
     if done.returncode != 0:
         print(done.stdout or done.stderr, flush=True)

@@ -9,6 +9,7 @@ from types import TracebackType
 from typing import Any, Callable, Optional, Sequence, TypeVar
 
 ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
 FLOWPROOF = os.environ.get("FLOWPROOF", str(ROOT / "build" / "flowproof"))
 EVERY_PROTOCOL = ",".join(f"OpenFlow1{minor}" for minor in range(6))
 PATIENCE = float(os.environ.get("FLOWPROOF_PATIENCE", "30"))  # seconds

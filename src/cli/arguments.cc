@@ -124,6 +124,8 @@ void declare_audit(CLI::App& command, AuditCommandOptions& options) {
   command.add_option("--batch", options.batch, "Probes of a diagnosis between two looks at the results")
       ->check(CLI::Range(1, 1 << 24))
       ->capture_default_str();
+  command.add_flag("--postcards", options.postcards,
+                   "Also prove drop, edge and look-alike rules, by instrumenting all rules for a while (Open vSwitch)");
   command.add_flag("--from-scratch", options.from_scratch, "Diagnose without using what detection saw");
   add_number(command, "--rate", options.rate, "Packets a second for each switch", 1, 1e6);
   declare_live(command, options);

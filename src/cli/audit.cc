@@ -13,7 +13,8 @@ namespace {
 AuditOptions plan_audit(const AuditCommandOptions& options, ServiceOptions& service) {
   AuditOptions audit{.batch = options.batch,
                      .from_scratch = options.from_scratch,
-                     .diagnoses = options.diagnose || !options.dot.empty()};
+                     .diagnoses = options.diagnose || !options.dot.empty(),
+                     .postcards = options.postcards};
   for (const std::string& pair : options.targets) {
     const size_t equals = pair.find('=');
     const std::string name = pair.substr(0, equals);
@@ -26,6 +27,8 @@ AuditOptions plan_audit(const AuditCommandOptions& options, ServiceOptions& serv
   }
   service.monitor.names_by_connection = audit.names;
   if (options.expect.empty()) return audit;
+  if (options.postcards)
+    throw Error("--postcards rewrites the rules that the switches list, so it cannot go with --expect");
   for (openflow::SwitchDump& dump : openflow::read_network(options.expect, false).switches) {
     if (dump.names.maps() != nullptr)
       throw Error(fmt::format("{}.flows: --expect needs ports and tables by number (dump with --no-names)", dump.name));
@@ -66,7 +69,8 @@ int run_audit(const AuditCommandOptions& options) {
       progress.advance(audit.progress() - std::exchange(shown, audit.progress()));
       return goes_on;
     };
-    const auto on_stopping = [&](const Monitor& monitor) {
+    const auto on_stopping = [&](Monitor& monitor) {
+      audit.abandon(monitor);
       const Json status = monitor.status();
       for (const Json& one : status.at("per_switch")) report.packets += one.at("probes").get<size_t>();
     };

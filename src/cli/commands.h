@@ -74,6 +74,7 @@ struct AuditCommandOptions : LiveOptions {
   size_t batch = 4096;
   bool diagnose = false;
   bool from_scratch = false;
+  bool postcards = false;
 };
 int run_audit(const AuditCommandOptions& options);
 

@@ -1,6 +1,7 @@
 #include "monitor/audit.h"
 
 #include "base/error.h"
+#include "monitor/postcards.h"
 
 namespace flowproof {
 namespace {
@@ -25,6 +26,21 @@ std::string why_unproved(const Switch& at, const Rule& rule) {
   if (entry->reason) return *entry->reason;
   if (entry->verdict != Verdict::kProvable) return std::string(name_of(entry->verdict));
   return rule.idle_timeout != 0 ? "a probe would restart its idle timeout" : "its probes gave no clear result";
+}
+
+// One probe cannot show a copy that is wrongly sent to the port that it came in on.
+std::optional<Header> from_another_port(const Switch& at, const Rule* rule, const ProbeSet::Entry& entry) {
+  constexpr size_t kTries = 4;
+  const Vantage& vantage = at.probes.prober().vantages()[entry.vantage];
+  Probe probe{.packet = entry.packet()};
+  const uint64_t used = probe.packet.get(field::kInPort);
+  for (const Port port : std::span(vantage.in_ports).first(std::min(kTries, vantage.in_ports.size()))) {
+    probe.packet.set(field::kInPort, port);
+    if (port != used && try_probe(at.pipeline, at.probes.question_for(rule), vantage, probe).good &&
+        !probe.present.turned_back)
+      return probe.packet;
+  }
+  return std::nullopt;
 }
 
 }  // namespace
@@ -96,16 +112,42 @@ void Audit::advance(Job& job, Network& network) {
       }
       break;
     case Stage::kRereading:
-      if (job.agent->tables_read > job.tables_read && at.can_probe() && job.agent->outpost.is_settled() &&
-          network.is_due(at.quiet_at))
-        recheck(job);
-      if (network.now > job.resume_at + kTimeToAnswer) throw Error(fmt::format("{} has stopped answering", at.name));
+    case Stage::kInstrumenting:
+    case Stage::kReadingInstrumented:
+    case Stage::kRestoring:
+    case Stage::kReadingRestored:
+      if (job.agent->tables_read > job.tables_read) {
+        take_reading(job, network);
+      } else if (network.now > job.resume_at + (6 * kTimeToAnswer)) {
+        throw Error(fmt::format("{} has stopped answering", at.name));
+      }
       break;
     case Stage::kRechecking:
     case Stage::kRepairing:
       if (std::ranges::count(*job.failing, std::optional<bool>()) == 0) end_recheck(job, network);
       break;
     case Stage::kDone: break;
+  }
+}
+
+void Audit::reread(Job& job, Network& network, Stage then) {
+  job.tables_read = job.agent->tables_read;
+  job.resume_at = network.now;
+  job.stage = then;
+  if (const auto connection = job.agent->at.connection) network.order(*connection, Order::Kind::kReadBack);
+}
+
+void Audit::take_reading(Job& job, Network& network) {
+  const Switch& at = job.agent->at;
+  switch (job.stage) {
+    case Stage::kInstrumenting: return instrument(job, network);
+    case Stage::kReadingInstrumented: job.stage = Stage::kSearching; break;
+    case Stage::kRestoring: return restore(job, network);
+    case Stage::kReadingRestored: job.stage = Stage::kDone; break;
+    default:
+      if (at.can_probe() && job.agent->outpost.is_settled() && network.is_due(at.quiet_at)) return recheck(job);
+      if (network.now > job.resume_at + (6 * kTimeToAnswer))
+        throw Error(fmt::format("{} can no longer be probed", at.name));
   }
 }
 
@@ -122,8 +164,10 @@ void Audit::start_inquiry(Job& job, Network& network, bool detecting) {
   job.result = {.name = at.name, .dp_id = at.dp_id(), .rules = at.pipeline.size()};
   for (const Rule* rule : at.pipeline.rules()) {
     const ProbeSet::Entry& entry = *at.probes.find(rule);
-    if (at.can_probe() && entry.verdict == Verdict::kProvable && rule->idle_timeout == 0)
-      job.inquiry->ask(entry.packet(), entry.vantage);
+    if (!at.can_probe() || entry.verdict != Verdict::kProvable || rule->idle_timeout != 0) continue;
+    job.inquiry->ask(entry.packet(), entry.vantage);
+    if (job.plain_result) continue;
+    if (const auto other = from_another_port(at, rule, entry)) job.inquiry->ask(*other, entry.vantage);
   }
 }
 
@@ -136,7 +180,11 @@ void Audit::conclude(Job& job, Network& network) {
     result.detection_probes = job.inquiry->sent();
     if (diagnosis.has_failures() && options_.from_scratch) {
       result.probes = result.detection_probes;
-      return start_inquiry(job, network, false);
+      const std::vector<RuleFault> seen = diagnosis.faults();
+      start_inquiry(job, network, false);
+      // It must not end up finding less.
+      for (const RuleFault& fault : seen) job.inquiry->ask(fault.witness.packet, fault.witness.vantage);
+      return;
     }
     if (diagnosis.has_failures()) {
       // Telling the kinds of fault apart takes a few more rounds; recovering the whole table may take many.
@@ -155,7 +203,12 @@ void Audit::conclude(Job& job, Network& network) {
   for (const RuleFault& fault : result.faults) settled.insert(fault.rule.get());
   for (const RecoveredRule& one : result.table) {
     const bool works = one.status == RecoveredRule::Status::kSeen || one.status == RecoveredRule::Status::kMoved;
-    if (works && settled.insert(one.intended.get()).second) ++result.proved;
+    const Rule& rule = *one.intended;
+    const bool proved_before = job.plain_result && job.proved.find(rule) != nullptr;
+    if (sends_postcards(rule)) settled.insert(&rule);
+    if (!(works || proved_before) || !settled.insert(&rule).second) continue;
+    ++result.proved;
+    if (options_.postcards && !job.plain_result) job.proved.insert(one.intended);
   }
   for (const Rule* rule : at.pipeline.rules()) {
     if (!settled.contains(rule)) ++result.unproved[why_unproved(at, *rule)];
@@ -171,14 +224,12 @@ void Audit::conclude(Job& job, Network& network) {
 void Audit::start_check(Job& job, Network& network) {
   const Switch& at = job.agent->at;
   if (job.result.faults.empty() || !at.connection) {
-    job.stage = job.was_disturbed && ++job.attempts < kAttempts ? Stage::kSearching : Stage::kDone;
+    job.stage = Stage::kSearching;
+    if (!job.was_disturbed || ++job.attempts >= kAttempts) finish_pass(job, network);
   } else if (options_.expected.contains(at.name)) {
     recheck(job);
   } else {
-    job.tables_read = job.agent->tables_read;
-    job.resume_at = network.now;
-    job.stage = Stage::kRereading;
-    network.order(*at.connection, Order::Kind::kReadBack);
+    reread(job, network, Stage::kRereading);
   }
 }
 
@@ -213,7 +264,7 @@ void Audit::end_recheck(Job& job, Network& network) {
     if (std::exchange(job.awaits_repairs, false)) return recheck(job);
     for (size_t i = 0; i < failing.size(); ++i) result.repaired[i] = failing[i] == false;
     return std::ranges::count(result.repaired, false) > 0 && ++job.checks < kAttempts ? repair(job, network)
-                                                                                      : void(job.stage = Stage::kDone);
+                                                                                      : finish_pass(job, network);
   }
   for (size_t i = failing.size(); i-- > 0;) {
     if (failing[i] == true) continue;
@@ -222,8 +273,11 @@ void Audit::end_recheck(Job& job, Network& network) {
     job.was_disturbed = true;
   }
   if (++job.checks < kChecks || result.faults.empty()) return start_check(job, network);
-  job.stage = job.was_disturbed && ++job.attempts < kAttempts ? Stage::kSearching : Stage::kDone;
-  if (job.stage != Stage::kDone || !network.options.repairs) return;
+  if (job.was_disturbed && ++job.attempts < kAttempts) {
+    job.stage = Stage::kSearching;
+    return;
+  }
+  if (!network.options.repairs) return finish_pass(job, network);
   job.checks = 0;
   result.repaired.assign(result.faults.size(), false);
   repair(job, network);

@@ -12,6 +12,7 @@ struct AuditOptions {
   size_t batch = 4096;                                   // probes between two looks at the results
   bool from_scratch = false;                             // diagnosis first forgets what detection saw
   bool diagnoses = false;
+  bool postcards = false;  // a second pass, with the rules instrumented
 };
 
 struct SwitchAudit {
@@ -36,18 +37,35 @@ class Audit {
 
   // Call after each step of the monitor. Returns false once it is done. Throws Error if a switch does not answer.
   bool advance(Monitor& monitor);
+  // Call before the monitor stops: takes back what postcards changed.
+  void abandon(Monitor& monitor);
   bool is_done() const { return is_done_; }
   std::vector<SwitchAudit> results() const;
   // How many switches are done.
   size_t progress() const;
 
  private:
-  enum class Stage : uint8_t { kSearching, kDetecting, kDiagnosing, kRereading, kRechecking, kRepairing, kDone };
+  enum class Stage : uint8_t {
+    kSearching,
+    kDetecting,
+    kDiagnosing,
+    kRereading,
+    kRechecking,
+    kRepairing,
+    kInstrumenting,
+    kReadingInstrumented,
+    kRestoring,
+    kReadingRestored,
+    kDone
+  };
   struct Job {
     Agent* agent = nullptr;
     Stage stage = Stage::kSearching;
     std::optional<Inquiry> inquiry;
     SwitchAudit result;
+    std::optional<SwitchAudit> plain_result;  // during the pass with postcards
+    std::unique_ptr<Pipeline> instrumented;
+    Pipeline proved;  // in the pass before that
     Time started;
     Time resume_at;
     uint64_t tables_read = 0;
@@ -63,9 +81,14 @@ class Audit {
   void start_inquiry(Job& job, Network& network, bool detecting);
   void conclude(Job& job, Network& network);
   void start_check(Job& job, Network& network);
+  static void reread(Job& job, Network& network, Stage then);
+  static void take_reading(Job& job, Network& network);
   static void recheck(Job& job);
   void end_recheck(Job& job, Network& network);
   static void repair(Job& job, Network& network);
+  void finish_pass(Job& job, Network& network) const;
+  static void instrument(Job& job, Network& network);
+  static void restore(Job& job, Network& network);
 
   AuditOptions options_;
   std::vector<Job> jobs_;

@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include "monitor/postcards.h"
 #include "probe/colouring.h"
 
 namespace flowproof {
@@ -80,6 +81,7 @@ Vantage untagged_vantage(const Network& network, const Switch& at) {
                     .may_reach_controller = !options.controller_id || !at.is_open_vswitch,
                     .is_open_vswitch = at.is_open_vswitch,
                     .least_controller_length = at.buffers_packets ? kLongestProbe : uint16_t{0}};
+  if (at.has_postcards) limits.own_controller_id = options.controller_id;
   // Switches treat these by their configuration, before or beside their tables.
   Vantage vantage{.avoid = {{term(field::kIsFragment, 1)}}};
   for (const Match& ip : packets_of(Protocol::kIp))
@@ -173,6 +175,11 @@ std::vector<Vantage> vantages_for(const Network& network, const Switch& at) {
     vantages.push_back(untagged);
     vantages.back().tag = tag;
   };
+  // A postcard needs no catcher, and so no tag.
+  if (at.has_postcards) {
+    add({term(field::kEthSrc, kPostcardSource)});
+    return vantages;
+  }
   std::set<unsigned> catching{at.colour};
   if (options.filter_tag) catching = at.peers.empty() ? std::set{at.colour + 1} : neighbour_colours(at);
   for (const Tag& tag : options.tags) {

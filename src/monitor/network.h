@@ -71,6 +71,7 @@ struct Switch {
   std::string blindness;
 
   bool has_vantage = false;
+  bool has_postcards = false;
   Time next_tag_conflict;
 
   unsigned colour = 0;

@@ -270,7 +270,9 @@ std::vector<RecoveredRule> Diagnosis::recovered() {
   std::vector<RecoveredRule> ordered;
   for (auto& [id, numbers] : by_table) {
     // The missing rules get priorities of their own, so that two with the same match stay two.
-    const auto level = [&](size_t number) { return std::pair(!hypothesis.missing[number], hypothesis.rank[number]); };
+    const auto level = [&](size_t number) {
+      return std::tuple(!hypothesis.missing[number], hypothesis.rank[number], intended_.rank[number]);
+    };
     std::ranges::stable_sort(numbers, {}, level);
     uint32_t priority = 0;
     miss_priority_[id] = 0;

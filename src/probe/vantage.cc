@@ -7,6 +7,7 @@ namespace {
 std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& limits) {
   if (emission.port == port::kController) {
     const action::Controller* how = emission.controller;
+    if (how != nullptr && how->controller_id == limits.own_controller_id) return {true, Obstacle::kNone};
     const bool plain = how == nullptr || (how->controller_id == 0 && !how->pause && how->reason == 1);
     const bool ours = plain && limits.may_reach_controller && emission.max_length >= limits.least_controller_length;
     return {ours, ours ? Obstacle::kNone : Obstacle::kReachesController};

@@ -26,6 +26,8 @@ struct LiveLimits {
   bool is_open_vswitch = false;
   uint16_t least_controller_length = 0;  // a packet-in cut shorter than this would not be known for ours
 
+  std::optional<uint16_t> own_controller_id;  // what rules send to it comes to us alone
+
   bool operator==(const LiveLimits&) const = default;
 };
 

@@ -17,7 +17,7 @@ class MonitorThread {
     std::function<void(std::vector<Event>)> on_events;
     // After each step. It may act on the monitor, and returns false to have it stop.
     std::function<bool(Monitor&)> on_step;
-    std::function<void(const Monitor&)> on_stopping;
+    std::function<void(Monitor&)> on_stopping;
     // With what went wrong, if it was not asked to stop.
     std::function<void(const std::string& failure)> on_stopped;
   };

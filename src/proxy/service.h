@@ -28,7 +28,7 @@ struct ServiceHooks {
   // These three are called on the monitor's thread.
   std::function<void(std::vector<Event>)> on_events;
   std::function<bool(Monitor&)> on_step;
-  std::function<void(const Monitor&)> on_stopping;
+  std::function<void(Monitor&)> on_stopping;
 };
 
 // Runs until a signal, or until `on_step` says so. Throws Error if it cannot start, or loses one of the targets.

@@ -3,7 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from rig.base import ROOT
+from rig.base import DATA
 from rig.testbed import Testbed
 
 
@@ -20,10 +20,9 @@ def testbed(stack):
 
 @pytest.fixture
 def data():
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
+    if not DATA.is_dir():
         pytest.skip("the folder of sample data, ../shared/data, is absent")
-    return folder
+    return DATA
 
 
 @pytest.fixture

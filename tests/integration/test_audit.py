@@ -6,6 +6,7 @@ import pytest
 
 from rig import wire
 from rig.base import FLOWPROOF, Process, flowproof, run, wait_for
+from rig.lab import read_pcap
 
 FLOWS = ["priority=40,tcp,tp_dst=22,actions=drop", "priority=30,ip,nw_dst=10.1.0.0/16,actions=output:1",
          "priority=20,ip,nw_src=10.2.0.0/16,actions=output:2", "priority=15,udp,actions=output:3",
@@ -107,3 +108,40 @@ def test_an_audit_keeps_off_a_running_monitor(testbed):
     with pytest.raises(RuntimeError, match="flowproof monitor"):
         run(FLOWPROOF, "audit", *bed.lab.targets)
     assert bed.lab.own_flows("hub") == own
+
+
+# An edge rule, a drop that does as a miss does, two rules that act alike, and a rule that leads to another table.
+UNSEEN = ["cookie=5,priority=9,tcp,actions=output:5", "priority=8,arp,actions=drop", "priority=7,udp,actions=output:1",
+          "priority=6,ip,actions=output:1", "priority=5,ipv6,actions=goto_table:1", "table=1,udp6,actions=output:6"]
+
+
+def test_postcards_prove_what_plain_probes_cannot_and_leave_no_trace(testbed):
+    bed = testbed(flows={"hub": UNSEEN}, monitor=None)
+    before = bed.lab.flows("hub")
+    capture = bed.lab.capture("hub", 6)
+    assert audit(bed)["summary"]["proved"] < 4
+    summary = audit(bed, "--postcards")["summary"]
+    assert (summary["rules"], summary["proved"], summary["unprovable"], summary["faults"]) == (6, 6, 0, 0)
+    assert bed.lab.flows("hub") == before and bed.lab.flows("s1") == []
+    assert {frame[12:14] for frame in read_pcap(capture)} == {b"\x88\xb5"}  # discovery frames, and no probe
+
+    bed.lab.do("lose", "hub", "priority=8,arp")
+    bed.lab.do("lose", "hub", "priority=7,udp")
+    assert audit(bed)["faults"] == []
+    report = audit(bed, "--postcards")
+    assert sorted((fault["kind"], fault["match"], fault["actions"]) for fault in report["faults"]) == [
+        ("missing", "arp", "drop"), ("missing", "udp", "output:1")]
+    assert not any(session.of_type(wire.PACKET_IN) for session in bed.controller.sessions)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_instrumented_rules_are_restored_after_an_interrupt_or_by_the_next_audit(testbed, stack, how):
+    bed = testbed(flows={"hub": [f"ip,nw_dst=10.0.0.{n},actions=drop" for n in range(250)]}, monitor=None)
+    before = bed.lab.flows("hub")
+    process = stack.enter_context(Process([FLOWPROOF, "audit", *bed.lab.targets, "--rate", "50", "--postcards"],
+                                          bed.work / "audit"))
+    wait_for(lambda: any("note:" in flow for flow in bed.lab.flows("hub")), "the postcards")
+    process.stop(how)
+    if how == signal.SIGKILL:
+        assert audit(bed, "--postcards")["summary"]["proved"] == 250
+    assert bed.lab.flows("hub") == before
