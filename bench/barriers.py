@@ -68,13 +68,18 @@ def late() -> None:
         results: dict[str, list[tuple[float, bool]]] = {}
         for _ in range(25):
             for (kind, _, forwards), message in zip(steps, messages):
-                start = time.monotonic()
-                excess = session.barrier([message]) - start - 0.1
-                results.setdefault(kind, []).append((excess, excess < 0 or witness.forwards() != forwards))
+                reply = session.ask(wire.barrier_request(4), after=[message])
+                time.sleep(0.095)
+                # The rule takes effect between the last packet that goes the old way and the first that does not.
+                last_old = sent = time.monotonic()
+                while witness.forwards() != forwards:
+                    last_old, sent = sent, time.monotonic()
+                replied = reply.get(timeout=30)[1]
+                results.setdefault(kind, []).append((replied - sent, replied < last_old))
                 time.sleep(0.03)
         for kind, rows in results.items():
             print(f"{kind}: {sum(early for _, early in rows)} of {len(rows)} early; median reply "
-                  f"{statistics.median(excess for excess, _ in rows) * 1000:.1f} ms after the 100 ms")
+                  f"{statistics.median(excess for excess, _ in rows) * 1000:.1f} ms after the first packet that goes the new way")
 
 
 def cache() -> None:
@@ -109,12 +114,12 @@ def triangle() -> None:
         with tempfile.TemporaryDirectory() as folder, Testbed(
                 write_network(Path(folder) / "n", "a:1 b:1\na:2 c:1\nc:2 b:2\n", flows, "a:3 b:3"), monitor=monitor,
                 lab=["--manner", "c:rule-rate=300,early-barrier"]) as bed:
-            host, sent = Host(bed, "a", 3), 30 * 600
+            host, sent = Host(bed, "a", 3), 10 * 900
             first, middle = bed.session("a"), bed.session("c")
 
             def send_traffic() -> None:
-                for at in range(0, sent, 30):
-                    host.send(*frames[at % 300:at % 300 + 30])
+                for at in range(0, sent, 10):
+                    host.send(*frames[at % 300:at % 300 + 10])
                     time.sleep(0.004)
             traffic = threading.Thread(target=send_traffic)
             traffic.start()
@@ -151,8 +156,8 @@ def random_paths(links: str, count: int) -> list[list[tuple[str, int]]]:
     return found
 
 
-def install_paths(bed: Testbed) -> float:
-    """Starts 40 paths every 10 ms. A path's first rule goes in once the others are acknowledged."""
+def install_paths(bed: Testbed, interval: float) -> float:
+    """Starts 40 paths in each interval. A path's first rule goes in once the others are acknowledged."""
     hops = [(number, index == 0, switch, port) for number, path in enumerate(random_paths(bed.lab.links.read_text(), 2000))
             for index, (switch, port) in enumerate(path)]
     messages = wire.encode([f"ip,nw_dst=10.200.{n // 250}.{n % 250},actions=output:{port}" for n, _, _, port in hops])
@@ -164,7 +169,7 @@ def install_paths(bed: Testbed) -> float:
     start = time.monotonic()
 
     def install(batch: int) -> None:
-        time.sleep(max(0, start + batch / 100 - time.monotonic()))
+        time.sleep(max(0, start + batch * interval - time.monotonic()))
         for is_first in (False, True):
             for reply in [sessions[switch].ask(wire.barrier_request(4), after=some)
                           for switch, some in batches[batch, is_first].items()]:
@@ -180,8 +185,8 @@ def install_paths(bed: Testbed) -> float:
 def paths() -> None:
     """2,000 paths on a fat tree of 20 switches that take 20 ms to apply a rule"""
     for (name, monitor), manner in zip(WITHOUT_AND_WITH, ["late=20", "late=20,early-barrier"]):
-        times = []
-        for _ in range(3):
-            with Testbed("fattree,4", monitor=monitor, lab=["--empty", "--manner", manner]) as bed:
-                times.append(install_paths(bed))
-        print(f"{name} ({manner}):", ", ".join(f"{one * 1000:.0f} ms" for one in sorted(times)))
+        # One process runs all twenty switches, and cannot take a thousand steady probes a second for each.
+        options = None if monitor is None else ["--rate", "20"]
+        for interval in (0.01, 0.06):
+            with Testbed("fattree,4", monitor=options, lab=["--empty", "--manner", manner]) as bed:
+                print(f"{name} ({manner}), 40 paths every {interval * 1000:.0f} ms: {install_paths(bed, interval) * 1000:.0f} ms")

@@ -116,6 +116,16 @@ void Courier::take_control(uint64_t serial, bool arrived, bool is_first) {
     }
   }
   if (--flight.controls_out > 0) return;
+  // A probe that has not been seen may be queued on a link where nobody expects it. A beat on each comes after it.
+  constexpr size_t kFewLinks = 8;
+  if (flight.shot.brisk && !flight.control_failed && flight.result.copies[0].empty() &&
+      !std::exchange(flight.swept, true)) {
+    flight.shot.brisk = target.peers.size() <= kFewLinks;
+    for (const auto& [port, peer] : target.peers) {
+      if (flight.shot.brisk && peer.up) send_control(serial, target, port, beat_header(), {peer.at, peer.port}, false);
+    }
+    if (flight.controls_out > 0) return;
+  }
   flight.result.conclusive = !flight.control_failed;
   // Packets may overtake each other a little.
   const Duration jitter = 2 * target.round_trip.variation();
@@ -131,7 +141,9 @@ bool Courier::take(Switch& at, const openflow::PacketIn& packet, Time arrived) {
   const bool plausible = age > Duration::zero() && age < RoundTrip::kLongest;
   auto found = flights_.upper_bound(*serial);
   if (found == flights_.begin() || *serial - (--found)->first >= found->second.result.copies.size()) {
-    if (plausible && age > at.round_trip.patience() && at.peers.contains(packet.in_port)) at.round_trip.add(age);
+    if (!at.peers.contains(packet.in_port) || age <= at.round_trip.patience()) return true;
+    at.heard_late[packet.in_port] = arrived;
+    if (plausible) at.round_trip.add(age);
     return true;
   }
   Flight& flight = found->second;

@@ -65,6 +65,7 @@ class Courier {
     PingHandler ping_handler;
     size_t controls_out = 0;
     bool control_failed = false;
+    bool swept = false;
     Time deadline;
   };
   using Flights = std::map<uint64_t, Flight>;  // by the serial number of the first copy

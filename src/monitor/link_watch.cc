@@ -181,6 +181,11 @@ void LinkWatch::end_round(const End& near, const Round& round) {
   link.next_round =
       network_.now + (link.has_worked && link.lost_in_a_row < 4 * kRoundsBeforeAlarm ? 10ms : kBeatInterval);
   if (round.copies == 1 || !round.switches_answered || !is_watchable(near) || !is_watchable(link.far)) return;
+  // A link that still delivers, however late, is congested and not dead.
+  if (network_.now < std::max(a.heard_late[near.second], b.heard_late[link.far.second]) + kBeatInterval * 2) {
+    link.failed_rounds = 0;
+    return;
+  }
   const unsigned needed =
       std::max(kRoundsBeforeAlarm, (a.loss.copies_needed() + b.loss.copies_needed()) / round.copies);
   if (++link.failed_rounds < needed || (!link.has_worked && network_.now < link.watched_since + kTimeToComeUp)) return;

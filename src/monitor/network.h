@@ -60,6 +60,7 @@ struct Switch {
   bool buffers_packets = false;
   std::map<Port, openflow::PortInfo> ports;
   std::map<Port, Peer> peers;
+  std::map<Port, Time> heard_late;  // when a packet that we had given up on last came in there
 
   Pipeline pipeline;  // what the controller asked for; none of ours
   Unsettled unsettled;

@@ -20,7 +20,10 @@ void Observer::observe(const Request& request, Handler handler) {
 
 void Observer::tick() {
   constexpr size_t kAtOnce = 256;
-  while (!waiting_.empty() && under_way_ < kAtOnce && network_.is_due(waiting_.begin()->first)) {
+  // These are several packets each, and end as soon as the switch has dealt with them, so it sets the pace.
+  constexpr size_t kControlledAtOnce = 8;
+  while (!waiting_.empty() && under_way_ < kAtOnce && controlled_ < kControlledAtOnce &&
+         network_.is_due(waiting_.begin()->first)) {
     if (!at_.urgent_pace.allows(network_.now)) return network_.wake_at(at_.urgent_pace.next());
     shoot(std::move(waiting_.extract(waiting_.begin()).mapped()));
   }
@@ -40,12 +43,15 @@ void Observer::shoot(Job job) {
                   .controlled = !plain || backlog() < kShortQueue,
                   .brisk = quick};
   ++under_way_;
-  at_.urgent_pace.spend(courier_.shoot(
-      at_, shot, [this, job = std::move(job), expected = std::move(*expected)](const ShotResult& result) {
-        --under_way_;
-        network_.wake_at(network_.now);
-        take_result(job, expected, result);
-      }));
+  controlled_ += static_cast<size_t>(shot.controlled);
+  at_.urgent_pace.spend(courier_.shoot(at_, shot,
+                                       [this, controlled = shot.controlled, job = std::move(job),
+                                        expected = std::move(*expected)](const ShotResult& result) {
+                                         --under_way_;
+                                         controlled_ -= static_cast<size_t>(controlled);
+                                         network_.wake_at(network_.now);
+                                         take_result(job, expected, result);
+                                       }));
 }
 
 void Observer::take_result(Job job, const std::vector<Fate>& expected, const ShotResult& result) {

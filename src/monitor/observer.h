@@ -43,6 +43,7 @@ class Observer {
   Switch& at_;
   std::multimap<Time, Job> waiting_;
   size_t under_way_ = 0;
+  size_t controlled_ = 0;
 };
 
 }  // namespace flowproof

@@ -26,7 +26,10 @@ class Drawing {
     if (ports == 0) return std::nullopt;
     choose(kInPort, vantage_.in_ports[random_.below(ports)]);
     choose(kEthSrc, local_mac(random_));
-    choose(kEthDst, sometimes() ? low_bits(48) : local_mac(random_));
+    // One of our own rules looks at this field, so each new value would take a new entry in a switch's flow cache.
+    constexpr uint64_t kUsualDestination = 0x024650524602;
+    choose(kEthDst,
+           sometimes() ? low_bits(48) : (vantage_.live && !adventurous_ ? kUsualDestination : local_mac(random_)));
     const bool needs_tag = cube_.value.get(kVlanTci) != 0 || vantage_.tag.value(kVlanTci) != 0;
     if (needs_tag || sometimes()) choose(kVlanTci, 0x1000 | (1 + random_.below(4094)));
     uint64_t type = choose(kEthType, sometimes() ? random_.pick(std::array{eth::kIpv6, eth::kArp}) : eth::kIpv4);

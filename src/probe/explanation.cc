@@ -191,7 +191,9 @@ class Explainer {
   }
 
   // Rules that never win are missing, as far as packets can tell, even if one rule that has risen would hide them all.
+  // Only for very many is that one rule the likelier cause.
   void prefer_absence() {
+    constexpr size_t kLostAtOnce = 8;
     for (size_t i = causes_.size(); i-- > 0;) {
       if (causes_[i].kind == Cause::Kind::kMissing || causes_[i].kind == Cause::Kind::kWrongAction) continue;
       std::vector<Cause> others = causes_;
@@ -207,7 +209,7 @@ class Explainer {
           }
         }
       }
-      if (unexplained(other) > unexplained(current_)) continue;
+      if (others.size() >= causes_.size() + kLostAtOnce || unexplained(other) > unexplained(current_)) continue;
       causes_ = std::move(others);
       current_ = std::move(other);
     }
