@@ -77,20 +77,24 @@ def diagnosis() -> None:
                 real = sorted(map(parse, bed.lab.flows("hub")), reverse=True)
                 report = flowproof("audit", *bed.lab.targets, "--links", bed.lab.links, "--diagnose")
                 hub = report["switches"][0]
-                recovered = sorted((parse(row["flow"]) for row in hub["diagnosis"]["table"] if "flow" in row), reverse=True)
+                recovered = sorted((parse(row["flow"]) for row in hub["diagnosis"]["table"] if "flow" in row),
+                                   reverse=True)
                 wronged = {flow.priority for packet in packets if fate(real, packet) != fate(intended, packet)
                            and (flow := winner(intended, packet))}
-                named = {rule["priority"] for fault in report["faults"] for rule in [fault, *fault.get("also_affects", [])]}
+                named = {rule["priority"] for fault in report["faults"]
+                         for rule in [fault, *fault.get("also_affects", [])]}
                 damaged = {flow.priority for flow in intended if flow not in whole}
                 misforwarded = sum(fate(real, packet) != fate(recovered, packet) for packet in packets)
-                print(f"{name:5}{count:7}{len(report['faults']):9}{len(wronged - named):8}{len(named - wronged - damaged):6}"
-                      f"{misforwarded:7}/{len(packets):<6}| {hub['detection_seconds']:12.2f}{hub['detection_probes']:8} |"
+                print(f"{name:5}{count:7}{len(report['faults']):9}{len(wronged - named):8}"
+                      f"{len(named - wronged - damaged):6}"
+                      f"{misforwarded:7}/{len(packets):<6}| {hub['detection_seconds']:12.2f}"
+                      f"{hub['detection_probes']:8} |"
                       f"{hub['seconds']:18.2f}{hub['probes']:8}   (whole command {report['summary']['seconds']:.2f} s)")
 
 
 def stanford() -> None:
     """an audit of the Stanford backbone, without and with postcards"""
     with Testbed(DATA / "networks" / "stanford", monitor=None) as bed:
-        for options in ([], ["--postcards"]):
+        for options in (list[str](), ["--postcards"]):
             report = flowproof("audit", *bed.lab.targets, "--links", bed.lab.links, *options)
             print(*options, json.dumps(report["summary"], indent=1), *report["faults"][:3], flush=True)

@@ -38,7 +38,7 @@ class Host:
 
 
 class Witness:
-    """Tells whether the hub forwards one flow to s1, by a packet of it and then one of a flow that always gets there."""
+    """Tells whether the hub forwards one flow to s1, by a packet of it and then one that always gets there."""
 
     RULE = "priority=10,ip,nw_dst=10.0.0.2,actions=output:1"
 
@@ -58,10 +58,12 @@ class Witness:
 def late() -> None:
     """a switch that applies rules 100 ms late and answers barriers at once"""
     entry = "priority=10,ip,nw_dst=10.0.0.1"
-    steps = [("add", f"add {entry},actions=output:1", True), ("modify", f"modify_strict {entry},actions=output:2", False),
+    steps = [("add", f"add {entry},actions=output:1", True),
+             ("modify", f"modify_strict {entry},actions=output:2", False),
              ("modify", f"modify_strict {entry},actions=output:1", True),
              ("drop", "add priority=20,ip,nw_dst=10.0.0.1,actions=drop", False),
-             ("delete", "delete_strict priority=20,ip,nw_dst=10.0.0.1", True), ("delete", f"delete_strict {entry}", False)]
+             ("delete", "delete_strict priority=20,ip,nw_dst=10.0.0.1", True),
+             ("delete", f"delete_strict {entry}", False)]
     messages = wire.encode([line for _, line, _ in steps])
     with Testbed(flows={"hub": [Witness.RULE], **TO_HOSTS}, lab=["--manner", "hub:late=100,early-barrier"]) as bed:
         witness, session = Witness(bed), bed.session()
@@ -79,7 +81,8 @@ def late() -> None:
                 time.sleep(0.03)
         for kind, rows in results.items():
             print(f"{kind}: {sum(early for _, early in rows)} of {len(rows)} early; median reply "
-                  f"{statistics.median(excess for excess, _ in rows) * 1000:.1f} ms after the first packet that goes the new way")
+                  f"{statistics.median(excess for excess, _ in rows) * 1000:.1f} ms after the first packet that "
+                  "goes the new way")
 
 
 def cache() -> None:
@@ -106,10 +109,12 @@ def triangle() -> None:
     """300 flows rerouted under traffic, through a switch that installs 300 rules a second and answers early"""
     addresses = [f"10.1.{n // 250}.{n % 250}" for n in range(300)]
     detours = wire.encode([f"priority=9,ip,nw_dst={address},actions=output:2" for address in addresses])
-    switchovers = wire.encode([f"modify_strict priority=9,ip,nw_dst={address},actions=output:2" for address in addresses])
+    switchovers = wire.encode([f"modify_strict priority=9,ip,nw_dst={address},actions=output:2"
+                               for address in addresses])
     frames = [wire.udp_frame(address) for address in addresses]
-    flows = {"a": [f"priority=9,ip,nw_dst={address},actions=output:1" for address in addresses],
-             "b": ["ip,actions=output:3"], "c": []}
+    flows: dict[str, list[str]] = {
+        "a": [f"priority=9,ip,nw_dst={address},actions=output:1" for address in addresses],
+        "b": ["ip,actions=output:3"], "c": []}
     for name, monitor in WITHOUT_AND_WITH:
         with tempfile.TemporaryDirectory() as folder, Testbed(
                 write_network(Path(folder) / "n", "a:1 b:1\na:2 c:1\nc:2 b:2\n", flows, "a:3 b:3"), monitor=monitor,
@@ -135,7 +140,8 @@ def triangle() -> None:
             took = time.monotonic() - start
             traffic.join()
             time.sleep(0.2)
-            print(f"{name}: {sent - bed.lab.sent('b', 3)} of {sent} packets lost; all rules in place after {took:.2f} s")
+            print(f"{name}: {sent - bed.lab.sent('b', 3)} of {sent} packets lost; all rules in place after "
+                  f"{took:.2f} s")
 
 
 def random_paths(links: str, count: int) -> list[list[tuple[str, int]]]:
@@ -158,7 +164,8 @@ def random_paths(links: str, count: int) -> list[list[tuple[str, int]]]:
 
 def install_paths(bed: Testbed, interval: float) -> float:
     """Starts 40 paths in each interval. A path's first rule goes in once the others are acknowledged."""
-    hops = [(number, index == 0, switch, port) for number, path in enumerate(random_paths(bed.lab.links.read_text(), 2000))
+    hops = [(number, index == 0, switch, port)
+            for number, path in enumerate(random_paths(bed.lab.links.read_text(), 2000))
             for index, (switch, port) in enumerate(path)]
     messages = wire.encode([f"ip,nw_dst=10.200.{n // 250}.{n % 250},actions=output:{port}" for n, _, _, port in hops])
     batches: dict[tuple[int, bool], dict[str, list[wire.Message]]] = {}
@@ -189,4 +196,5 @@ def paths() -> None:
         options = None if monitor is None else ["--rate", "20"]
         for interval in (0.01, 0.06):
             with Testbed("fattree,4", monitor=options, lab=["--empty", "--manner", manner]) as bed:
-                print(f"{name} ({manner}), 40 paths every {interval * 1000:.0f} ms: {install_paths(bed, interval) * 1000:.0f} ms")
+                print(f"{name} ({manner}), 40 paths every {interval * 1000:.0f} ms: "
+                      f"{install_paths(bed, interval) * 1000:.0f} ms")

@@ -60,7 +60,8 @@ def churn() -> None:
             time.sleep(0.03)
         status = bed.monitor.switch_status("hub")
         alarms = bed.monitor.events("fault")
-        print(f"{sent} commands, {status['probes']} probes, {len(alarms)} false alarms; {status['changes']}", *alarms[:3])
+        print(f"{sent} commands, {status['probes']} probes, {len(alarms)} false alarms; {status['changes']}",
+              *alarms[:3])
 
 
 def internet2() -> None:

@@ -35,7 +35,8 @@ def measure(proxied: bool, flow_mods: bytes) -> tuple[float, float, float]:
                 port = spare.getsockname()[1]
             stack.enter_context(Monitor(work, target, "--confirm", "off", listen=f"ptcp:{port}"))
             target = f"tcp:127.0.0.1:{port}"
-        stack.enter_context(Lab(work, write_network(work / "n", "s\n", {"s": []}, "s:1 s:2"), "--direct", controller=target))
+        stack.enter_context(Lab(work, write_network(work / "n", "s\n", {"s": []}, "s:1 s:2"), "--direct",
+                                controller=target))
         connection = stack.enter_context(listener.accept()[0])
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         replies = wire.read_messages(connection)
@@ -47,7 +48,8 @@ def measure(proxied: bool, flow_mods: bytes) -> tuple[float, float, float]:
         burst = Message(4, wire.PACKET_OUT, 0, to_controller + wire.udp_frame("10.0.0.1")).pack() * 40
         connection.sendall(burst)
         packet_ins = 40 * 500 / sum(exchange(connection, replies, burst, wire.PACKET_IN, 40) for _ in range(500))
-        return trip * 1e6, packet_ins, 20000 / exchange(connection, replies, flow_mods + BARRIER.pack(), BARRIER.type + 1)
+        installs = 20000 / exchange(connection, replies, flow_mods + BARRIER.pack(), BARRIER.type + 1)
+    return trip * 1e6, packet_ins, installs
 
 
 def proxy() -> None:

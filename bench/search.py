@@ -59,7 +59,8 @@ def scale() -> None:
         for size in ("10k", "100k"):
             table = unzipped(DATA / "tables" / "classbench" / f"fw1_{size}.flows.gz", folder)
             rules = len(table.read_text().splitlines())
-            run("/usr/bin/time", "-f", "%M", "-o", f"{folder}/kib", FLOWPROOF, "probes", table, "--json", "--threads", 1)
+            run("/usr/bin/time", "-f", "%M", "-o", f"{folder}/kib", FLOWPROOF, "probes", table, "--json", "--threads",
+                1)
             mib = int(Path(f"{folder}/kib").read_text()) / 1024
             print(f"{table.stem}: {rules} rules, {ours(table, runs=3) / rules * 1e6:.1f} us each, {mib:.0f} MiB")
 

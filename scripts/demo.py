@@ -78,7 +78,7 @@ def main() -> int:
         probes = sum(one["probes"] for one in monitor.status()["per_switch"])
         step(f"2 things were broken, and {faults} faults reported, from {probes:,} probes.")
         say("To watch your own network, see docs/deployment.md.")
-        return 0 if faults == 2 else 1
+    return 0 if faults == 2 else 1
 
 
 if __name__ == "__main__":

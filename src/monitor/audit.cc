@@ -153,7 +153,8 @@ void Audit::take_reading(Job& job, Network& network) {
 
 void Audit::start_inquiry(Job& job, Network& network, bool detecting) {
   Switch& at = job.agent->at;
-  const bool whole = network.options.checks_priorities || !detecting;
+  // With postcards every two rules that overlap act differently, which makes far too many orders to try.
+  const bool whole = !job.plain_result && (network.options.checks_priorities || !detecting);
   // Detection is the first round of a diagnosis: all that must pass if nothing is wrong.
   job.inquiry.emplace(
       at, job.agent->observer, whole ? Diagnosis::Scope::kEverything : Diagnosis::Scope::kAroundFaults,
@@ -178,7 +179,7 @@ void Audit::conclude(Job& job, Network& network) {
   if (job.stage == Stage::kDetecting) {
     result.detection_time = network.now - job.started;
     result.detection_probes = job.inquiry->sent();
-    if (diagnosis.has_failures() && options_.from_scratch) {
+    if (diagnosis.has_failures() && options_.from_scratch && !job.plain_result) {
       result.probes = result.detection_probes;
       const std::vector<RuleFault> seen = diagnosis.faults();
       start_inquiry(job, network, false);
@@ -203,15 +204,14 @@ void Audit::conclude(Job& job, Network& network) {
   for (const RuleFault& fault : result.faults) settled.insert(fault.rule.get());
   for (const RecoveredRule& one : result.table) {
     const bool works = one.status == RecoveredRule::Status::kSeen || one.status == RecoveredRule::Status::kMoved;
-    const Rule& rule = *one.intended;
-    const bool proved_before = job.plain_result && job.proved.find(rule) != nullptr;
-    if (sends_postcards(rule)) settled.insert(&rule);
-    if (!(works || proved_before) || !settled.insert(&rule).second) continue;
+    if (!works || sends_postcards(*one.intended) || !settled.insert(one.intended.get()).second) continue;
     ++result.proved;
     if (options_.postcards && !job.plain_result) job.proved.insert(one.intended);
   }
   for (const Rule* rule : at.pipeline.rules()) {
-    if (!settled.contains(rule)) ++result.unproved[why_unproved(at, *rule)];
+    if (settled.contains(rule) || sends_postcards(*rule)) continue;
+    ++(job.plain_result && job.proved.find(*rule) != nullptr ? result.proved
+                                                             : result.unproved[why_unproved(at, *rule)]);
   }
   result.total_time = network.now - job.started;
   job.inquiry.reset();

@@ -54,7 +54,8 @@ def output(random):
 def random_action(random, protocol, table, nested=False):
     later = random.randint(table + 1, TABLES)
     options = [output(random)] * 4 + [rewrite(random, protocol)] * 3 + [f"resubmit(,{later})"] * 2 + [
-        f"load:{random.randint(0, 3)}->reg0[]", "move:in_port->reg0[0..15]", f"resubmit({random.choice(PORTS)},{later})",
+        f"load:{random.randint(0, 3)}->reg0[]", "move:in_port->reg0[0..15]",
+        f"resubmit({random.choice(PORTS)},{later})",
         random.choice(["set_tunnel:7", "move:tun_id[0..1]->reg0[0..1]", "push:reg0", "pop:reg0[0..1]", "exit",
                        "load:0->in_port[]", "set_queue:1", "note:00", "ct_clear",
                        "learn(table=9,eth_dst=eth_src,output:in_port)"])]
@@ -72,7 +73,8 @@ def random_actions(random, protocol, table):
     if random.random() < 0.05:
         steps.append("clear_actions")
     if random.random() < 0.15:
-        steps.append(f"write_actions({random.choice(['output:1', 'output:2', 'group:1', 'mod_dl_src:02:00:00:00:00:07'])})")
+        written = random.choice(["output:1", "output:2", "group:1", "mod_dl_src:02:00:00:00:00:07"])
+        steps.append(f"write_actions({written})")
     if random.random() < 0.1:
         steps.append("write_metadata:1/1")
     if table + 1 < TABLES and random.random() < 0.4:

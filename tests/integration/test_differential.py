@@ -102,7 +102,8 @@ class Judge:
         ports = self.traced_ports(probe)
         assert ports is None or ports in [sorted(one["port"] for one in choice) for choice in choices], side
         if "tunnel" not in probe:
-            sent = [(port, frame.hex()) for port, frame in self.forward([(probe["in_port"], bytes.fromhex(probe["packet"]))])]
+            sent = [(port, frame.hex())
+                    for port, frame in self.forward([(probe["in_port"], bytes.fromhex(probe["packet"]))])]
             assert sent in [sorted((one["port"], one["packet"]) for one in choice if one["port"] in PORTS)
                             for choice in choices], side
 

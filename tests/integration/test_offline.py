@@ -29,7 +29,7 @@ def test_every_topology_gets_the_fewest_colors(data):
         path = next((data / "topologies").rglob(f"{name}.*"))
         for fields, colors in enumerate(fewest, 1):
             report = flowproof("colors", path, "--fields", fields)
-            assert (report["colors"], report["optimal"], len(report["assignment"])) == (int(colors), True, int(switches))
+            assert report["optimal"] and (report["colors"], len(report["assignment"])) == (int(colors), int(switches))
 
 
 def test_saved_dumps_are_read_whole_and_mostly_decided(data):
@@ -51,7 +51,8 @@ def test_each_verdict():
 
 @pytest.mark.parametrize("saved", [
     FLOWS.encode("utf-8-sig"), FLOWS.encode("utf-16"), FLOWS.replace("\n", "\r\n").encode(),
-    gzip.compress(FLOWS.encode(), mtime=0), f"$ ovs-ofctl dump-flows br0\nNXST_FLOW reply (xid=0x4):\n\n# note\n{FLOWS}$ ".encode(),
+    gzip.compress(FLOWS.encode(), mtime=0),
+    f"$ ovs-ofctl dump-flows br0\nNXST_FLOW reply (xid=0x4):\n\n# note\n{FLOWS}$ ".encode(),
 ], ids=["bom", "utf-16", "crlf", "gzip", "session"])
 def test_files_as_people_save_them(tmp_path, saved):
     (tmp_path / "flows").write_bytes(saved)
@@ -67,7 +68,8 @@ def test_a_bad_line_is_named(tmp_path, command, text):
 
 
 def test_the_pcap_holds_the_probes_and_threads_change_nothing(tmp_path):
-    flows = "".join(f"priority={n},ip,nw_dst=10.0.{n % 256}.0/{16 + n % 9},actions=output:{1 + n % 3}\n" for n in range(999))
+    flows = "".join(f"priority={n},ip,nw_dst=10.0.{n % 256}.0/{16 + n % 9},actions=output:{1 + n % 3}\n"
+                    for n in range(999))
     one = flowproof("probes", "-", "--threads", 1, "--pcap", tmp_path / "out", stdin=flows)["rules"]
     assert one == flowproof("probes", "-", "--threads", 2, stdin=flows)["rules"]
     assert [frame.hex() for frame in read_pcap(tmp_path / "out")] == [

@@ -11,7 +11,8 @@ def start_ovn(stack, work):
     folders = {name: str(lab.dir) for name in ("OVS_RUNDIR", "OVN_RUNDIR", "OVS_SYSCONFDIR", "OVN_SYSCONFDIR")}
     for name in ("nb", "sb"):
         run("ovsdb-tool", "create", work / f"{name}.db", f"/usr/share/ovn/ovn-{name}.ovsschema")
-        stack.enter_context(Process(["ovsdb-server", work / f"{name}.db", f"--remote=punix:{lab.dir}/ovn{name}_db.sock"],
+        stack.enter_context(Process(["ovsdb-server", work / f"{name}.db",
+                                     f"--remote=punix:{lab.dir}/ovn{name}_db.sock"],
                                     work / name, folders))
         wait_for((lab.dir / f"ovn{name}_db.sock").exists, "the database")
     lab.vsctl("set", "open_vswitch", ".", "external_ids:system-id=hv1", "external_ids:ovn-encap-type=geneve",
@@ -29,7 +30,8 @@ def test_a_real_ovn_pipeline_is_decided(stack):
         return run("ovn-nbctl", f"--db=unix:{lab.dir}/ovnnb_db.sock", "--timeout=60", *words.split())
     northbound("lr-add r")
     for net in (1, 2):
-        northbound(f"ls-add ls{net} -- lrp-add r rp{net} 00:00:00:00:ff:0{net} 10.0.{net}.1/24 -- lsp-add ls{net} sr{net} "
+        northbound(f"ls-add ls{net} -- lrp-add r rp{net} 00:00:00:00:ff:0{net} 10.0.{net}.1/24 -- lsp-add "
+                   f"ls{net} sr{net} "
                    f"-- lsp-set-type sr{net} router -- lsp-set-addresses sr{net} router "
                    f"-- lsp-set-options sr{net} router-port=rp{net}")
         for host in (1, 2):

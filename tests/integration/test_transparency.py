@@ -38,7 +38,8 @@ def test_our_rules_are_hidden_from_statistics(testbed, tmp_path, version):
     parts = session.statistics(1, every_flow(version))
     assert len(parts) > 1
     assert printed(parts, tmp_path).count("actions=") == 3000
-    assert "packet_count=0 byte_count=0 flow_count=3000" in printed(session.statistics(2, every_flow(version)), tmp_path)
+    totals = printed(session.statistics(2, every_flow(version)), tmp_path)
+    assert "packet_count=0 byte_count=0 flow_count=3000" in totals
     assert "active=3000," in printed(session.statistics(3), tmp_path)
 
 
@@ -70,7 +71,8 @@ def test_the_controllers_own_lldp_passes(testbed):
     bed = testbed(flows={"s1": ["dl_type=0x88cc,actions=controller"]}, links=False)
     frame = bytes.fromhex("0180c200000e02000000000188cc") + bytes(46)
     output = struct.pack("!HHIH6x", 0, 16, 1, 0)
-    bed.session().send([Message(4, wire.PACKET_OUT, 1, struct.pack("!IIH6x", 0xffffffff, 0xfffffffd, 16) + output + frame)])
+    bed.session().send([Message(4, wire.PACKET_OUT, 1, struct.pack("!IIH6x", 0xffffffff, 0xfffffffd, 16) + output
+                                + frame)])
     assert [one.body[-60:] for one in wait_for(lambda: bed.session("s1").of_type(wire.PACKET_IN), "LLDP")] == [frame]
 
 
@@ -95,7 +97,8 @@ def test_two_controllers_with_roles(stack, tmp_path_factory):
         other = second if master is first else first
         for dp_id in (1, 2):
             for controller, role in ((other, 3), (master, 2)):
-                assert controller.session(dp_id).ask(24, struct.pack("!I4xQ", role, generation)).get(timeout=9)[0].type == 25
+                replies = controller.session(dp_id).ask(24, struct.pack("!I4xQ", role, generation))
+                assert replies.get(timeout=9)[0].type == 25
         rule = f"priority=9,ip,nw_dst=10.0.0.{generation}"
         other.session(1).install("priority=3,ip,actions=output:1")
         master.session(1).install(f"{rule},actions=output:1")
@@ -200,7 +203,8 @@ def test_tls_checks_certificates_on_both_sides(stack, tmp_path_factory, stranger
     work, port, own_port = tmp_path_factory.mktemp("t"), free_port(), free_port()
     for authority in ("ca", "other"):
         certify(work, authority, None)
-    files = {name: certify(work, name, "other" if name == stranger else "ca") for name in ("switch", "proxy", "controller")}
+    files = {name: certify(work, name, "other" if name == stranger else "ca")
+             for name in ("switch", "proxy", "controller")}
     stack.enter_context(Process(["ovs-testcontroller", *files["controller"], f"--unixctl={work}/ctl",
                                  f"pssl:{port}:127.0.0.1"], work / "controller", {"OVS_RUNDIR": str(work)}))
     wait_for(lambda: is_listening(port), "the controller")
