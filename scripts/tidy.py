@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-SETTINGS = [ROOT / ".clang-tidy", ROOT / "CMakeLists.txt"]
+SETTINGS = [ROOT / ".clang-tidy"]
 
 
 @functools.cache

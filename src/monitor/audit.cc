@@ -97,6 +97,7 @@ void Audit::advance(Job& job, Network& network) {
   switch (job.stage) {
     case Stage::kSearching:
       if (job.started == Time()) job.started = network.now;
+      if (at.connection && (!job.agent->outpost.is_settled() || network.vantages_changed)) break;
       if ((at.can_probe() && at.probes.stale_count() > 0) || !network.is_due(at.quiet_at)) break;
       start_inquiry(job, network, true);
       break;

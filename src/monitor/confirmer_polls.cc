@@ -9,6 +9,7 @@ using namespace std::chrono_literals;
 // Most switches work in order, so only the oldest changes are polled hard.
 constexpr size_t kHotChanges = 2;
 constexpr Duration kHotInterval = 600us;
+constexpr Duration kWaitForLaterChanges = 250ms;
 constexpr Duration kOverdueInterval = 200ms;
 // For our own rules to be back after a wipe, or to be there at all.
 constexpr Duration kWaitForOwnRules = 1s;
@@ -58,8 +59,11 @@ void Confirmer::poll(Tracked& change, Duration interval) {
   if (!evidence || !change.probe) {
     if (change.overdue) {
       if (!change.fault) settle(change, network_.now);
-    } else if (change.blocked && change.id != *watched_.begin()) {
-      change.next_poll = network_.now + 5ms;  // the earlier changes may land meanwhile
+    } else if (change.blocked &&
+               (change.id != *watched_.begin() || ((watched_.size() > 1 || !cooling_.empty()) &&
+                                                   network_.now < change.origin.arrived + kWaitForLaterChanges))) {
+      change.next_poll = network_.now + 5ms;  // the changes in its way may land meanwhile
+      network_.wake_at(change.next_poll);
     } else {
       assume(change);
     }

@@ -141,7 +141,8 @@ bool Courier::take(Switch& at, const openflow::PacketIn& packet, Time arrived) {
   const bool plausible = age > Duration::zero() && age < RoundTrip::kLongest;
   auto found = flights_.upper_bound(*serial);
   if (found == flights_.begin() || *serial - (--found)->first >= found->second.result.copies.size()) {
-    if (!at.peers.contains(packet.in_port) || age <= at.round_trip.patience()) return true;
+    if ((!at.peers.contains(packet.in_port) && packet.in_port != port::kController) || age <= at.round_trip.patience())
+      return true;
     at.heard_late[packet.in_port] = arrived;
     if (plausible) at.round_trip.add(age);
     return true;

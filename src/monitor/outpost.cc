@@ -186,7 +186,12 @@ void Outpost::take_result(const Match& match, bool works) {
 
 void Outpost::end_round() {
   failed_rounds_ = failing_.empty() ? 0 : failed_rounds_ + 1;
-  if (!failing_.empty()) next_test_ = network_.now;
+  if (!failing_.empty() && at_.connection) {
+    // The switch may only be behind with its messages, so the next round waits until it has caught up.
+    next_test_ = Time::max();
+    network_.request(*at_.connection, openflow::encode_barrier_request(at_.dialect.version),
+                     [this](ByteView /*reply*/, bool /*last*/) { next_test_ = network_.now; });
+  }
   if (failed_rounds_ < std::max(kRoundsBeforeDoubt, at_.loss.copies_needed())) return;
   failed_rounds_ = 0;
   // Whatever took one may have taken the ones that cannot be tested.
