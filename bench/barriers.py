@@ -114,7 +114,7 @@ def triangle() -> None:
     frames = [wire.udp_frame(address) for address in addresses]
     flows: dict[str, list[str]] = {
         "a": [f"priority=9,ip,nw_dst={address},actions=output:1" for address in addresses],
-        "b": ["ip,actions=output:3"], "c": []}
+        "b": ["ip,actions=output:3"], "c": ["priority=1,ip,nw_src=10.9.9.9,actions=drop"]}
     for name, monitor in WITHOUT_AND_WITH:
         with tempfile.TemporaryDirectory() as folder, Testbed(
                 write_network(Path(folder) / "n", "a:1 b:1\na:2 c:1\nc:2 b:2\n", flows, "a:3 b:3"), monitor=monitor,
@@ -139,7 +139,9 @@ def triangle() -> None:
                 time.sleep(0.005)
             took = time.monotonic() - start
             traffic.join()
-            time.sleep(0.2)
+            time.sleep(0.6)
+            unready = re.findall(r"n_packets=(\d+)", bed.lab.ofctl("dump-flows", "c", "ip,nw_src=10.9.9.9"))[0]
+            print(f"{name}: {unready} packets met no rule on the new path")
             print(f"{name}: {sent - bed.lab.sent('b', 3)} of {sent} packets lost; all rules in place after "
                   f"{took:.2f} s")
 

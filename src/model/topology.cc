@@ -74,6 +74,7 @@ class LinkListReader {
   Topology read() {
     for (const std::string_view line : split_lines(input_.text)) {
       ++line_;
+      if (line.starts_with("```")) continue;  // pasted from Markdown
       const auto words = split(line.substr(0, line.find('#')), " \t");
       if (words.size() == 1 && words[0].find(':') == std::string_view::npos) {
         builder_.node(words[0]);

@@ -24,7 +24,7 @@ Confirmer::Tracked* Confirmer::find(uint64_t id) {
 
 Confirmer::Tracked& Confirmer::track(Change change, const Origin& origin) {
   change.id = ++last_id_;
-  Tracked& tracked = changes_.emplace_hint(changes_.end(), change.id, Tracked{std::move(change), origin})->second;
+  Tracked& tracked = changes_.emplace_hint(changes_.end(), last_id_, Tracked{std::move(change), origin})->second;
   at_.unsettled.add(tracked);
   return tracked;
 }

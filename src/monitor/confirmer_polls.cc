@@ -158,7 +158,9 @@ void Confirmer::poll_watched() {
     const Duration age = network_.now - change.origin.arrived;
     const Duration hot = std::max({kHotInterval, age / 256, round_trip / 2});
     const bool paid = credit_ > 0 && i < oldest && network_.now >= change.last_poll + (2 * round_trip) + hot;
-    Time due = std::max(change.next_poll, change.origin.arrived + (i < 4 * kHotChanges ? 0ms : 10ms));
+    // A probe that is sent before the switch can have got to the change only adds to its load.
+    const Duration too_soon = std::max<Duration>(i < 4 * kHotChanges ? 0ms : 10ms, at_.lag.worst());
+    Time due = std::max(change.next_poll, change.origin.arrived + too_soon);
     if (i < kHotChanges && !change.blocked) due = std::min(due, change.last_poll + (i == 0 ? hot : 4 * hot));
     if (!paid && !network_.is_due(due)) continue;
     credit_ -= static_cast<size_t>(paid);

@@ -39,7 +39,8 @@ Simulation::Simulation(uint64_t seed, std::string_view manners, Duration max_del
     SimulatedSwitch& at = switches_.emplace_back(id, StampKey());
     lab::set_manners(at.character.manners, manners);
     at.character.random = Random(seed, id);
-    for (Port port = 1; port <= (id == 1 ? leaves : 1); ++port) at.real.ports[port] = {};
+    const Port ports = id == 1 ? leaves : 1;
+    for (Port port = 1; port <= ports; ++port) at.real.ports[port] = {};
     at.relay.from_controller(message_of(0, 1), now_);
     at.facade.from_switch(message_of(0, 1), now_);
   }
