@@ -115,7 +115,9 @@ def triangle() -> None:
     flows: dict[str, list[str]] = {
         "a": [f"priority=9,ip,nw_dst={address},actions=output:1" for address in addresses],
         "b": ["ip,actions=output:3"], "c": ["priority=1,ip,nw_src=10.9.9.9,actions=drop"]}
-    for name, monitor in WITHOUT_AND_WITH:
+    # Probes share the dummy links with the traffic, and at the default rates can overflow their short queues.
+    gently = ["--rate", "100", "--confirm-rate", "1000"]
+    for name, monitor in [*WITHOUT_AND_WITH, (" ".join(["with", *gently]), gently)]:
         with tempfile.TemporaryDirectory() as folder, Testbed(
                 write_network(Path(folder) / "n", "a:1 b:1\na:2 c:1\nc:2 b:2\n", flows, "a:3 b:3"), monitor=monitor,
                 lab=["--manner", "c:rule-rate=300,early-barrier"]) as bed:

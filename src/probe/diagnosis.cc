@@ -16,6 +16,23 @@ SharedActions outputs_to(const std::vector<Port>& ports) {
   return std::make_shared<const Actions>(std::move(list), text.empty() ? "drop" : text);
 }
 
+// The same packet on the same way through the tables.
+std::optional<Header> from_another_port(const Prober& prober, const Observation& seen) {
+  const Vantage& vantage = prober.vantages()[seen.vantage];
+  const Run original = interpret(prober.pipeline(), seen.packet);
+  Header packet = seen.packet;
+  for (const Port port : vantage.in_ports) {
+    packet.set(field::kInPort, port);
+    const Run run = interpret(prober.pipeline(), packet);
+    if (packet != seen.packet && !run.turned_back && can_inject(packet, vantage) &&
+        obstacle_in(run, vantage) == Obstacle::kNone &&
+        std::ranges::equal(run.steps, original.steps, {}, &Step::rule, &Step::rule)) {
+      return packet;
+    }
+  }
+  return std::nullopt;
+}
+
 }  // namespace
 
 // The pipeline as the explanation has it. In each table that it changes, the missing rules lie under one that stands
@@ -171,6 +188,13 @@ Diagnosis::Guess Diagnosis::build_guess(bool as_explained) {
 std::vector<Observation> Diagnosis::next_probes(size_t limit) {
   std::vector<Observation> probes;
   plan_alibis(limit, probes);
+  // A packet that is wrongly sent to the port that it came in on seems to be dropped, so it is tried from another.
+  std::set<size_t> tried;
+  for (size_t i = 0; i < observations_.size() && probes.size() < limit; ++i) {
+    const Observation& seen = observations_[i];
+    if (seen.is_as_expected() || !tried.insert(evidence_[i].lookups.back().contenders[0].first).second) continue;
+    if (const auto packet = from_another_port(prober_, seen)) add_probe(*packet, seen.vantage, probes);
+  }
   const Guess guess = build_guess(scope_ == Scope::kEverything);
   plan_for(guess, limit, probes);
   // The table is known by now; but each rule that it wrongs is to be named, with a packet that shows it.

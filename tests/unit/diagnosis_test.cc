@@ -51,6 +51,10 @@ TEST(Diagnosis, TellsTheKindsOfFaultApart) {
   EXPECT_EQ(findings(flows, {}), Names());
   EXPECT_EQ(findings(flows, {"delete udp"}), Names{"missing 15"});
   EXPECT_EQ(findings(flows, {"modify udp,actions=output:1,output:2"}), Names{"wrong_action 15"});
+  for (const std::string port : {"2", "3", "4"}) {
+    EXPECT_EQ(findings({"priority=1,ip,actions=output:1"}, {"modify ip,actions=output:" + port}),
+              Names{"wrong_action 1"});
+  }
   EXPECT_EQ(findings(flows, {"priority=35,ip,nw_src=10.2.0.0/16,actions=output:2"}), Names{"priority 30"});
   EXPECT_EQ(findings(flows, {"delete udp", "delete ip,nw_src=10.2.0.0/16"}), (Names{"missing 15", "missing 20"}));
 }
