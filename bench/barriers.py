@@ -196,7 +196,7 @@ def install_paths(bed: Testbed, interval: float) -> float:
 def paths() -> None:
     """2,000 paths on a fat tree of 20 switches that take 20 ms to apply a rule"""
     for (name, monitor), manner in zip(WITHOUT_AND_WITH, ["late=20", "late=20,early-barrier"]):
-        # One process runs all twenty switches, and cannot take a thousand steady probes a second for each.
+        # One process runs all twenty switches, and steady probes would take its time from the update.
         options = None if monitor is None else ["--rate", "20"]
         for interval in (0.01, 0.06):
             with Testbed("fattree,4", monitor=options, lab=["--empty", "--manner", manner]) as bed:

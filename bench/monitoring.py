@@ -80,7 +80,8 @@ def internet2() -> None:
         for key in ("verdicts", "reasons"):
             names = {name for one in status["per_switch"] for name in one[key]}
             print(json.dumps({name: sum(one[key].get(name, 0) for one in status["per_switch"]) for name in names}))
+        print("round trips, ms:", [round(one["round_trip_ms"]) for one in status["per_switch"]], flush=True)
         start = time.time()
         bed.lab.do("lose", "atla", f"priority={rule['priority']},{rule['match']}")
-        fault = bed.monitor.expect("fault", start, 300, switch="atla", match=rule["match"])
+        fault = bed.monitor.expect("fault", start, 120, switch="atla", match=rule["match"])
         print(f"named after {fault['time'] - start:.1f} s; {len(bed.monitor.events('fault'))} fault events in all")

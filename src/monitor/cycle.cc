@@ -158,7 +158,7 @@ void Cycle::tick() {
       continue;
     }
     queue_.emplace_back(rule, serial);
-    at_.steady_pace.spend(visit(rule, watch->second, false));
+    at_.steady_pace.spend(visit(rule, watch->second, false) * at_.round_trip.congestion());
   }
 }
 

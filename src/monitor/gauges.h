@@ -40,12 +40,18 @@ class RoundTrip {
       smoothed_ = sample;
       variation_ = samples_ == 0 ? Duration::zero() : sample / 2;
     }
+    least_ = std::min(least_, sample);
     samples_ = std::min(samples_ + 1, kEarlySamples);
     variation_ += (std::chrono::abs(sample - smoothed_) - variation_) / 8;
     smoothed_ += (sample - smoothed_) / 8;
   }
   Duration usual() const { return smoothed_; }
   Duration variation() const { return variation_; }
+  // By how much to slow down, from 1: packets that queue up mean that the switch is getting more than it can take.
+  size_t congestion() const {
+    constexpr std::chrono::milliseconds kStep(10);
+    return std::clamp<Duration::rep>((smoothed_ - (2 * least_)) / kStep, 1, 32);
+  }
   // After this long a packet counts as lost.
   Duration patience() const {
     return std::clamp<Duration>((4 * smoothed_) + (8 * variation_), std::chrono::milliseconds(40), kLongest);
@@ -55,6 +61,7 @@ class RoundTrip {
  private:
   Duration smoothed_{};
   Duration variation_{};
+  Duration least_ = kLongest;
   unsigned samples_ = 0;
 };
 
