@@ -18,7 +18,7 @@ void measure(const std::string& path) {
 
   Random random(1);
   std::vector<double> micros;
-  for (int i = 0; i < 2000; ++i) {
+  for (int i = 0; i < 300; ++i) {
     const Rule& rule = *random.pick(dump.rules);
     for (const auto kind : {FlowCommand::Kind::kDelete, FlowCommand::Kind::kAdd}) {
       const Time start = std::chrono::steady_clock::now();

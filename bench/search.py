@@ -10,7 +10,7 @@ from rig.base import DATA, FLOWPROOF, ROOT, flowproof, run
 
 TABLES = sorted((DATA / "tables" / "classbench").glob("*_10k.*"))
 # The baseline takes minutes on all rules of a large table, so it solves a sample, and its time is scaled up.
-STRIDE = 20
+STRIDE = 50
 
 
 def unzipped(path: Path, folder: str) -> Path:
