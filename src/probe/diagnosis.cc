@@ -220,6 +220,8 @@ void Diagnosis::plan_for(const Guess& guess, size_t limit, std::vector<Observati
             guess.pipeline && (hypothesis.outputs.contains(number) || hypothesis.outputs.contains(winner));
         if (number != winner && (!fits || !goes_as_guessed || misdirects)) {
           cleared.push_back(rule);
+          // A rule that lost here may yet win where this rival does not match, and so show that it is there.
+          if (fits && rule != nullptr && scope_ == Scope::kAroundFaults) fitting.push_back(rule);
         } else if (rule != nullptr) {
           fitting.push_back(rule);
         }

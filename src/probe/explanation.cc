@@ -156,7 +156,7 @@ class Explainer {
       const Cause& first = step->front();
       const bool wrong_action = first.kind == Cause::Kind::kWrongAction;
       if (gain <= (wrong_action ? plain_gain[first.rule] : 0)) continue;
-      const std::tuple score(!wrong_action || defies_order(first.rule),
+      const std::tuple score(!wrong_action || first.outputs.empty() || defies_order(first.rule),
                              gain - (0.25 * static_cast<double>(step->size())), -static_cast<int>(first.kind));
       if (best == nullptr || score > best_score) std::tie(best, best_score) = std::tie(step, score);
     }
