@@ -4,11 +4,11 @@
 #include <csignal>
 #include <deque>
 
+#include "io/loop.h"
 #include "model/frame.h"
 #include "model/interpreter.h"
 #include "openflow/records.h"
 #include "openflow/wire.h"
-#include "proxy/loop.h"
 #include "support/switch_messages.h"
 
 namespace flowproof {

@@ -9,15 +9,15 @@ target_include_directories(pybind11 SYSTEM INTERFACE ${PYBIND11_INCLUDE})
 target_link_libraries(pybind11 INTERFACE Python3::Python)
 target_compile_options(pybind11 INTERFACE -fvisibility=hidden)
 
-flowproof_layer(check ABOVE openflow)
-flowproof_layer(checker ABOVE check PRIVATE pybind11)
-target_compile_definitions(flowproof_checker PRIVATE FLOWPROOF_PYTHON="${Python3_EXECUTABLE}")
+flowproof_layer(modelcheck ABOVE openflow)
+flowproof_layer(apphost ABOVE modelcheck PRIVATE pybind11)
+target_compile_definitions(flowproof_apphost PRIVATE FLOWPROOF_PYTHON="${Python3_EXECUTABLE}")
 
 add_executable(flowproof-check)
-file(GLOB checker_python CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/src/checker/flowproof_check/*.py)
-flowproof_embed(flowproof-check checker_sources ${PROJECT_SOURCE_DIR}/src/checker ${checker_python})
+file(GLOB checker_python CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/src/apphost/flowproof_check/*.py)
+flowproof_embed(flowproof-check checker_sources ${PROJECT_SOURCE_DIR}/src/apphost ${checker_python})
 # Nothing refers to the object that registers the module _flowproof.
-target_link_libraries(flowproof-check PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,flowproof_checker>")
+target_link_libraries(flowproof-check PRIVATE "$<LINK_LIBRARY:WHOLE_ARCHIVE,flowproof_apphost>")
 add_dependencies(programs flowproof-check)
 
-target_link_libraries(test_support PUBLIC flowproof_check)
+target_link_libraries(test_support PUBLIC flowproof_modelcheck)

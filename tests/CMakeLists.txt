@@ -25,6 +25,6 @@ foreach(source IN LISTS fuzz_sources)
   add_dependencies(fuzzers fuzz_${name})
 endforeach()
 # Of the upper layers, only their parsers.
-target_sources(fuzz_parsers PRIVATE ../src/cli/config_file.cc ../src/tagger/port_list.cc ../src/web/query.cc)
+target_sources(fuzz_parsers PRIVATE ../src/cli/config_file.cc ../src/host/port_list.cc ../src/web/query.cc)
 target_include_directories(fuzz_parsers PRIVATE ../src)
 target_link_libraries(fuzz_parsers PRIVATE yaml-cpp)

@@ -5,7 +5,7 @@
 #include "cli/audit_report.h"
 #include "cli/live.h"
 #include "cli/terminal.h"
-#include "proxy/log.h"
+#include "io/log.h"
 
 namespace flowproof::cli {
 namespace {

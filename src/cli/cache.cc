@@ -6,8 +6,8 @@
 #include "cli/live.h"
 #include "cli/path_commands.h"
 #include "cli/terminal.h"
+#include "io/exchange.h"
 #include "monitor/path_json.h"
-#include "proxy/exchange.h"
 
 namespace flowproof::cli {
 namespace {

@@ -2,8 +2,8 @@
 
 #include "base/error.h"
 #include "inspect/cache_check.h"
+#include "io/exchange.h"
 #include "monitor/monitor.h"
-#include "proxy/exchange.h"
 
 namespace flowproof::cli {
 namespace {
@@ -36,8 +36,8 @@ void work_on(const Network& network, uint64_t id, const CacheAccess::Work& work)
 
 }  // namespace
 
-CachePatrol::CachePatrol(std::vector<std::string> sockets, Duration interval, Errands& errands)
-    : sockets_(std::move(sockets)), errands_(errands), thread_([this, interval](const std::stop_token& stop) {
+CachePatrol::CachePatrol(std::vector<std::string> sockets, Duration interval, TaskQueue& tasks)
+    : sockets_(std::move(sockets)), tasks_(tasks), thread_([this, interval](const std::stop_token& stop) {
         for (rest(stop, std::min(interval, 4 * kCacheCatchUp)); !stop.stop_requested(); rest(stop, interval))
           check_all(stop);
       }) {}
@@ -54,12 +54,12 @@ CacheAccess CachePatrol::access_to(const std::string& socket, const std::stop_to
       .identify =
           [this](const Bridge& bridge) {
             std::optional<uint64_t> id;
-            errands_.run([&](Monitor& monitor) { id = switch_like(bridge, monitor.network()); });
+            tasks_.run([&](Monitor& monitor) { id = switch_like(bridge, monitor.network()); });
             return id;
           },
       .with_rules =
           [this](uint64_t id, const CacheAccess::Work& work) {
-            errands_.run([&](Monitor& monitor) { work_on(monitor.network(), id, work); });
+            tasks_.run([&](Monitor& monitor) { work_on(monitor.network(), id, work); });
           },
       .pause = [&](int parts) { rest(stop, kCacheCatchUp / parts); }};
 }
@@ -80,7 +80,7 @@ void CachePatrol::check_all(const std::stop_token& stop) {
     }
   }
   const bool is_news = std::exchange(trouble_, trouble).empty() != trouble.empty();
-  errands_.post(
+  tasks_.post(
       [all = std::move(all), trouble, is_news](Monitor& monitor) {
         monitor.traffic().take_cache_report(all);
         if (is_news)

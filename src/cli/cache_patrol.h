@@ -6,7 +6,7 @@
 #include <thread>
 
 #include "base/time.h"
-#include "proxy/errands.h"
+#include "io/task_queue.h"
 
 namespace flowproof {
 struct CacheAccess;
@@ -20,7 +20,7 @@ constexpr Duration kCacheCatchUp = std::chrono::milliseconds(1200);
 // Works on a thread of its own for as long as it lives.
 class CachePatrol {
  public:
-  CachePatrol(std::vector<std::string> sockets, Duration interval, Errands& errands);
+  CachePatrol(std::vector<std::string> sockets, Duration interval, TaskQueue& tasks);
 
  private:
   void check_all(const std::stop_token& stop);
@@ -28,7 +28,7 @@ class CachePatrol {
   void rest(const std::stop_token& stop, Duration how_long);
 
   std::vector<std::string> sockets_;
-  Errands& errands_;
+  TaskQueue& tasks_;
   std::string trouble_;
   std::mutex mutex_;
   std::condition_variable_any never_;

@@ -11,7 +11,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "cli/terminal.h"
-#include "proxy/log.h"
+#include "io/log.h"
 
 namespace flowproof::cli {
 namespace {

@@ -6,7 +6,7 @@
 #include "cli/event_log.h"
 #include "cli/monitor_commands.h"
 #include "cli/terminal.h"
-#include "proxy/loop.h"
+#include "io/loop.h"
 
 namespace flowproof::cli {
 namespace {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/commands.h"
-#include "proxy/service.h"
+#include "io/service.h"
 
 namespace flowproof::cli {
 

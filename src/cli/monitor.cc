@@ -10,9 +10,9 @@
 #include "cli/status_text.h"
 #include "cli/terminal.h"
 #include "cluster/bus.h"
+#include "io/datagrams.h"
+#include "io/log.h"
 #include "monitor/update_desk.h"
-#include "proxy/datagrams.h"
-#include "proxy/log.h"
 #include "web/api.h"
 #include "web/gate.h"
 
@@ -35,7 +35,7 @@ class Daemon {
         options_(read_options()),
         service_(options_for(options_)),
         log_(options_.events, !options_.json),
-        api_({errands_, open_history(), updates_, [this](Json& status) { add_process(status); },
+        api_({tasks_, open_history(), updates_, [this](Json& status) { add_process(status); },
               [this](InstanceId instance, const std::string& target) { return bus_->ask(instance, target); }}) {
     if (!options_.cluster.empty()) join_cluster();
     if (!options_.http.empty()) serve_http();
@@ -44,12 +44,12 @@ class Daemon {
     listen(options_.reports,
            [](TrafficWatch& traffic, ByteView bytes, const std::string&) { traffic.take_reports(bytes); });
     if (!options_.cache_controls.empty())
-      patrol_.emplace(options_.cache_controls, from_seconds(options_.cache_interval), errands_);
+      patrol_.emplace(options_.cache_controls, from_seconds(options_.cache_interval), tasks_);
   }
   Daemon(const Daemon&) = delete;
   Daemon& operator=(const Daemon&) = delete;
   // Nobody is left waiting for a monitor that has gone, or never started.
-  ~Daemon() { errands_.close(); }
+  ~Daemon() { tasks_.close(); }
 
   // Returns the last status.
   Json run() {
@@ -57,8 +57,8 @@ class Daemon {
     run_service(service_, {.on_events = [this](std::vector<Event> events) { record(std::move(events)); },
                            .on_step = [this](Monitor& monitor) { return pass_on(monitor); },
                            .on_stopping = [&](Monitor& monitor) { last = wind_up(monitor); },
-                           .on_hangup = [this] { errands_.post([this](Monitor& monitor) { reload(monitor); }, 0); },
-                           .errands = &errands_});
+                           .on_hangup = [this] { tasks_.post([this](Monitor& monitor) { reload(monitor); }, 0); },
+                           .tasks = &tasks_});
     return last;
   }
   bool wants_json() const { return options_.json && options_.events != "-"; }
@@ -68,23 +68,23 @@ class Daemon {
     store::StateDir::Past past;
     const auto on_trouble = [this](const std::string& why) {
       is_state_writable_ = why.empty();
-      errands_.post([why](Monitor& monitor) { monitor.network().report_trouble("state", why); }, 0);
+      tasks_.post([why](Monitor& monitor) { monitor.network().report_trouble("state", why); }, 0);
     };
     if (!options_.state_dir.empty())
       state_.emplace(
           store::StateDir::Options{options_.state_dir, options_.keep_events, service_.key.instance, on_trouble}, past);
     service_.monitor.former_instance = past.instance;
     const auto switches = std::make_shared<std::map<DatapathId, Remembered>>(std::move(past.switches));
-    errands_.post([switches](Monitor& monitor) { monitor.remember(std::move(*switches)); }, 0,
-                  Errands::Turn::kBeforeStep);
+    tasks_.post([switches](Monitor& monitor) { monitor.remember(std::move(*switches)); }, 0,
+                TaskQueue::Turn::kBeforeStep);
     return history_.emplace(std::move(past.events), std::max(past.last_event_id, log_.last_id()), options_.keep_events);
   }
 
   void join_cluster() {
     const auto on_message = [this](ClusterMessage message) {
       const size_t size = message.body.size() + 1;
-      errands_.post([message = std::move(message)](Monitor& monitor) { monitor.cluster()->take(message); }, size,
-                    Errands::Turn::kBeforeStep);
+      tasks_.post([message = std::move(message)](Monitor& monitor) { monitor.cluster()->take(message); }, size,
+                  TaskQueue::Turn::kBeforeStep);
     };
     bus_.emplace(
         options_.cluster, options_.cluster_name, service_.key.instance,
@@ -108,7 +108,7 @@ class Daemon {
       const auto task = [take, sender, bytes = Bytes(datagram.begin(), datagram.end())](Monitor& monitor) {
         take(monitor.traffic(), bytes, sender);
       };
-      datagrams_dropped_ += static_cast<uint64_t>(!errands_.post(task, datagram.size() + 1));
+      datagrams_dropped_ += static_cast<uint64_t>(!tasks_.post(task, datagram.size() + 1));
     });
   }
 
@@ -180,7 +180,7 @@ class Daemon {
   const std::function<MonitorCommandOptions()>& read_options_;
   const MonitorCommandOptions options_;
   ServiceOptions service_;
-  Errands errands_;
+  TaskQueue tasks_;
   EventLog log_;
   std::string told_coverage_;
   std::atomic<bool> is_state_writable_ = true;

@@ -6,8 +6,8 @@
 #include "cli/arguments.h"
 #include "cli/config_file.h"
 #include "cli/monitor_commands.h"
+#include "io/address.h"
 #include "monitor/tags.h"
-#include "proxy/address.h"
 
 namespace flowproof::cli {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "cli/monitor_commands.h"
-#include "proxy/service.h"
+#include "io/service.h"
 
 namespace flowproof::cli {
 

@@ -2,9 +2,9 @@
 
 #include "base/text.h"
 #include "cli/path_commands.h"
-#include "proxy/log.h"
-#include "proxy/loop.h"
-#include "tagger/tagger.h"
+#include "host/tagger.h"
+#include "io/log.h"
+#include "io/loop.h"
 
 namespace flowproof::cli {
 

@@ -6,8 +6,8 @@
 #include "cli/live.h"
 #include "cli/terminal.h"
 #include "cli/update_runs.h"
+#include "io/log.h"
 #include "monitor/update_desk.h"
-#include "proxy/log.h"
 
 namespace flowproof::cli {
 namespace {

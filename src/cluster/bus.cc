@@ -8,8 +8,8 @@
 
 #include "base/error.h"
 #include "base/text.h"
-#include "proxy/log.h"
-#include "proxy/loop.h"
+#include "io/log.h"
+#include "io/loop.h"
 
 namespace flowproof::cluster {
 namespace {

@@ -3,10 +3,10 @@
 #include <csignal>
 
 #include "base/error.h"
+#include "io/log.h"
+#include "io/loop.h"
 #include "openflow/dump.h"
 #include "openflow/wire.h"
-#include "proxy/log.h"
-#include "proxy/loop.h"
 
 namespace flowproof::lab {
 namespace {

@@ -7,9 +7,9 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "host/tagger.h"
+#include "io/loop.h"
 #include "lab/facade.h"
-#include "proxy/loop.h"
-#include "tagger/tagger.h"
 
 namespace flowproof::lab {
 namespace {

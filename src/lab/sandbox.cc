@@ -7,7 +7,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
-#include "proxy/address.h"
+#include "io/address.h"
 
 namespace flowproof::lab {
 namespace {

@@ -3,9 +3,9 @@
 
 #include <optional>
 
+#include "host/port_list.h"
 #include "lab/blueprint.h"
 #include "lab/process.h"
-#include "tagger/port_list.h"
 
 namespace flowproof::lab {
 

@@ -6,7 +6,7 @@
 #include <fstream>
 
 #include "base/datapath_id.h"
-#include "proxy/loop.h"
+#include "io/loop.h"
 
 namespace flowproof::store {
 namespace {

@@ -2,8 +2,8 @@
 
 #include "base/embedded.h"
 #include "base/text.h"
+#include "io/loop.h"
 #include "monitor/update_desk.h"
-#include "proxy/loop.h"
 #include "web/gate.h"
 #include "web/metrics.h"
 
@@ -72,7 +72,7 @@ Response Api::route(const Request& request) {
     return {.type = "text/plain; version=0.0.4; charset=utf-8", .body = metrics_text(own_status(), sources_.history)};
   if (query.path == Path{"healthz"} || query.path == Path{"readyz"}) {
     bool ready = false;
-    sources_.errands.run([&](Monitor& monitor) { ready = monitor.is_ready(); });
+    sources_.tasks.run([&](Monitor& monitor) { ready = monitor.is_ready(); });
     if (!ready && query.path[0] == "readyz")
       return error_response(503, "links or catch rules are still being confirmed");
     return json_response({{"status", "ok"}});
@@ -90,7 +90,7 @@ Response Api::route_updates(const Request& request, const Query& query) {
   const Json body = posts && !cancels ? parse_json(request.body) : Json();
   UpdateDesk& desk = sources_.updates;
   Json result;
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     if (cancels) {
       if (!desk.status(path[1]).is_null()) result = desk.cancel(monitor, path[1]);
     } else if (posts) {

@@ -1,7 +1,7 @@
 // The page, the JSON API, the health checks and the metrics. docs/api.md describes each route.
 #pragma once
 
-#include "proxy/errands.h"
+#include "io/task_queue.h"
 #include "web/history.h"
 #include "web/http.h"
 #include "web/rule_list.h"
@@ -15,9 +15,9 @@ namespace flowproof::web {
 class Api {
  public:
   struct Sources {
-    Errands& errands;
+    TaskQueue& tasks;
     History& history;
-    UpdateDesk& updates;                     // used only in errands
+    UpdateDesk& updates;                     // used only in tasks
     std::function<void(Json&)> add_process;  // adds to a status what only the process knows
     std::function<std::optional<std::string>(InstanceId, const std::string& target)> ask_instance;
   };

@@ -1,9 +1,9 @@
 // What the API says of the network. In a cluster, each switch's owner is asked.
 #include "base/datapath_id.h"
 #include "inspect/saved_network.h"
+#include "io/loop.h"
 #include "monitor/live_fabric.h"
 #include "monitor/path_json.h"
-#include "proxy/loop.h"
 #include "web/api.h"
 
 namespace flowproof::web {
@@ -43,7 +43,7 @@ Json Api::ask(InstanceId instance, const std::string& target) const {
 
 std::vector<Json> Api::ask_all(const std::string& target, Json& result) {
   std::vector<InstanceId> others;
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     if (monitor.cluster() != nullptr) others = monitor.cluster()->others();
   });
   std::vector<Json> answers;
@@ -59,7 +59,7 @@ std::vector<Json> Api::ask_all(const std::string& target, Json& result) {
 
 Json Api::own_status() {
   Json status;
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     status = monitor.status();
     status.update({{"ready", monitor.is_ready()}, {"links", monitor.links()}});
     for (const auto& [id, one] : monitor.network().switches) {
@@ -91,7 +91,7 @@ Json Api::status(bool whole_cluster) {
 Json Api::faults(bool whole_cluster) {
   Json result{{"faults", Json::array()}};
   const Json open = sources_.history.open_faults();
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     const auto& switches = monitor.network().switches;
     for (const Json& fault : open) {
       const auto at = switches.find(parse_datapath_id(fault.value("dp_id", "")).value_or(0));
@@ -114,7 +114,7 @@ Json Api::rules(const std::string& name, const Query& query, bool whole_cluster)
   std::optional<InstanceId> owner;
   std::optional<std::vector<RuleState>> states;
   Json result;
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     const Switch& at = switch_called(monitor, name);
     result = {{"dp_id", at.dp_id()}, {"switch", at.name}};
     owner = at.owner;
@@ -142,7 +142,7 @@ Json Api::rules(const std::string& name, const Query& query, bool whole_cluster)
 Json Api::trace(const Query& query, bool whole_cluster) {
   const Header packet = parse_packet(query.text("flow"));
   Json own;
-  sources_.errands.run([&](Monitor& monitor) {
+  sources_.tasks.run([&](Monitor& monitor) {
     static const Pipeline kEmpty;
     Fabric fabric = fabric_of(monitor.network());
     for (Fabric::Node& node : fabric.nodes) {

@@ -7,7 +7,7 @@
 #include <optional>
 #include <string>
 
-#include "proxy/address.h"
+#include "io/address.h"
 
 namespace flowproof::web {
 

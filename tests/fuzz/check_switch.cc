@@ -1,7 +1,7 @@
 // Feeds a controller's messages, and frames, to one switch of the model checker.
 #include "base/error.h"
-#include "check/frames.h"
-#include "check/switch_step.h"
+#include "modelcheck/frames.h"
+#include "modelcheck/switch_step.h"
 #include "openflow/wire.h"
 
 // The input is messages, each with its header. If the top bit of the version is set, the body is a frame instead.

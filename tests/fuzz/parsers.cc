@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "cli/config_file.h"
+#include "host/port_list.h"
 #include "inspect/cache_verdict.h"
 #include "inspect/saved_network.h"
 #include "inspect/sflow.h"
@@ -12,7 +13,6 @@
 #include "monitor/monitor.h"
 #include "paths/tag.h"
 #include "support/tables.h"
-#include "tagger/port_list.h"
 #include "web/query.h"
 
 namespace flowproof {

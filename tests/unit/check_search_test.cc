@@ -3,10 +3,10 @@
 #include <gtest/gtest.h>
 
 #include "base/random.h"
-#include "check/frames.h"
-#include "check/replay.h"
-#include "check/store.h"
 #include "model/frame.h"
+#include "modelcheck/frames.h"
+#include "modelcheck/replay.h"
+#include "modelcheck/store.h"
 #include "openflow/wire.h"
 
 namespace flowproof::check {
