@@ -4,7 +4,7 @@ file(GLOB support_sources CONFIGURE_DEPENDS support/*.cc)
 # Of the lab, only the parts that need no sockets.
 add_library(test_support STATIC ${support_sources} ../src/lab/facade.cc ../src/lab/manners.cc)
 target_include_directories(test_support PUBLIC . ${PROJECT_BINARY_DIR}/layers/lab)
-target_link_libraries(test_support PUBLIC flowproof_monitor)
+target_link_libraries(test_support PUBLIC flowproof_audit flowproof_update)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cc)
 add_executable(unit_tests ${unit_sources})

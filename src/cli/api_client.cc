@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "base/input.h"
 #include "base/text.h"
-#include "monitor/event.h"
+#include "network/event.h"
 #include "web/http.h"
 
 namespace flowproof::cli {

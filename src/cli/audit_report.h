@@ -1,6 +1,6 @@
 #pragma once
 
-#include "monitor/audit.h"
+#include "audit/audit.h"
 
 namespace flowproof::cli {
 

@@ -7,7 +7,7 @@
 #include "cli/path_commands.h"
 #include "cli/terminal.h"
 #include "io/exchange.h"
-#include "monitor/path_json.h"
+#include "traffic/path_json.h"
 
 namespace flowproof::cli {
 namespace {

@@ -3,7 +3,7 @@
 #include "base/error.h"
 #include "inspect/cache_check.h"
 #include "io/exchange.h"
-#include "monitor/monitor.h"
+#include "service/monitor.h"
 
 namespace flowproof::cli {
 namespace {
@@ -30,7 +30,7 @@ void work_on(const Network& network, uint64_t id, const CacheAccess::Work& work)
   const Time since = network.now - (2 * kCacheCatchUp);
   work(at.pipeline, own, [&](const Header& packet) {
     return !at.is_ours() || !at.blindness.empty() || at.quiet_at > since ||
-           at.unsettled.disturbs(at.pipeline, packet, since);
+           at.pending.disturbs(at.pipeline, packet, since);
   });
 }
 

@@ -3,7 +3,7 @@
 #include <cstdio>
 #include <memory>
 
-#include "monitor/event.h"
+#include "network/event.h"
 
 namespace flowproof::cli {
 

@@ -10,12 +10,12 @@ ServiceOptions service_options(const LiveOptions& options) {
   MonitorOptions& monitor = service.monitor;
   if (!options.links.empty()) monitor.links = parse_topology(read_input(options.links));
   if (!options.tags.empty()) monitor.tags.clear();
-  for (const std::string& text : options.tags) monitor.tags.push_back(parse_tag(text));
-  if (options.fields == 2) monitor.filter_tag = parse_tag(options.filter_tag);
-  std::vector<Tag> all = monitor.tags;
+  for (const std::string& text : options.tags) monitor.tags.push_back(parse_probe_tag(text));
+  if (options.fields == 2) monitor.filter_tag = parse_probe_tag(options.filter_tag);
+  std::vector<ProbeTag> all = monitor.tags;
   if (monitor.filter_tag) all.push_back(*monitor.filter_tag);
-  for (const Tag& tag : all) {
-    if (std::ranges::count(all, tag.name, &Tag::name) > 1)
+  for (const ProbeTag& tag : all) {
+    if (std::ranges::count(all, tag.name, &ProbeTag::name) > 1)
       throw Error(fmt::format("the field {} is given as a tag twice", tag.name));
   }
   monitor.may_reach_hosts = options.allow_host_ports;

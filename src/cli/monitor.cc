@@ -12,7 +12,7 @@
 #include "cluster/bus.h"
 #include "io/datagrams.h"
 #include "io/log.h"
-#include "monitor/update_desk.h"
+#include "update/update_desk.h"
 #include "web/api.h"
 #include "web/gate.h"
 

@@ -7,7 +7,7 @@
 #include "cli/config_file.h"
 #include "cli/monitor_commands.h"
 #include "io/address.h"
-#include "monitor/tags.h"
+#include "network/probe_tag.h"
 
 namespace flowproof::cli {
 namespace {
@@ -98,8 +98,8 @@ void declare_monitor(CLI::App& command, MonitorCommandOptions& options) {
   declare_outlets(command, options);
   declare_traffic(command, options);
   declare_live(command, options);
-  command.get_option("--tag")->check(read_by(parse_tag));
-  command.get_option("--filter-tag")->check(read_by(parse_tag));
+  command.get_option("--tag")->check(read_by(parse_probe_tag));
+  command.get_option("--filter-tag")->check(read_by(parse_probe_tag));
   command.add_option("--config", options.config, "A YAML file of these options; flags go first. SIGHUP reads it again")
       ->type_name("FILE");
 }

@@ -5,7 +5,7 @@
 
 #include "cli/api_client.h"
 #include "cli/commands.h"
-#include "monitor/options.h"
+#include "network/options.h"
 
 namespace flowproof::cli {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "monitor/event.h"
+#include "network/event.h"
 
 namespace flowproof::cli {
 

@@ -8,7 +8,7 @@
 #include "cli/terminal.h"
 #include "cli/update_report.h"
 #include "cli/update_runs.h"
-#include "monitor/stamp.h"
+#include "network/stamp.h"
 #include "openflow/dump.h"
 #include "schedule/report.h"
 

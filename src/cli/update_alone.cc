@@ -7,7 +7,7 @@
 #include "cli/terminal.h"
 #include "cli/update_runs.h"
 #include "io/log.h"
-#include "monitor/update_desk.h"
+#include "update/update_desk.h"
 
 namespace flowproof::cli {
 namespace {
@@ -95,9 +95,9 @@ class Driver {
     constexpr Duration kTimeToAnswer = 20s;
     Network& network = monitor.network();
     deadline_ = deadline_.value_or(network.now + kTimeToAnswer);
-    std::set<const Agent*> agents;
+    std::set<const SwitchMonitor*> agents;
     for (size_t i = 0; i < names_.size(); ++i) {
-      const Agent* agent = monitor.agent_on(i + 1);
+      const SwitchMonitor* agent = monitor.switch_on(i + 1);
       if (agent == nullptr && !network.is_due(*deadline_)) return false;
       if (agent == nullptr) throw Error(fmt::format("{} does not answer as an OpenFlow switch", printable(names_[i])));
       if (!agents.insert(agent).second)

@@ -1,7 +1,7 @@
 // The file that holds an update's journal. Only one run at a time can have it.
 #pragma once
 
-#include "monitor/event.h"
+#include "network/event.h"
 #include "schedule/journal.h"
 
 namespace flowproof::cli {

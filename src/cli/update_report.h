@@ -1,7 +1,7 @@
 // An update's report, for people.
 #pragma once
 
-#include "monitor/event.h"
+#include "network/event.h"
 
 namespace flowproof::cli {
 

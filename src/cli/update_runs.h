@@ -3,8 +3,8 @@
 
 #include "cli/update.h"
 #include "cli/update_journal.h"
-#include "monitor/update_options.h"
 #include "schedule/simulator.h"
+#include "update/update_options.h"
 
 namespace flowproof::cli {
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <optional>
 
-#include "monitor/cluster_view.h"
+#include "service/cluster_view.h"
 
 namespace flowproof::cluster {
 

@@ -15,7 +15,7 @@
 #include "host/program_format.h"
 #include "io/datagrams.h"
 #include "io/loop.h"
-#include "monitor/stamp.h"
+#include "network/stamp.h"
 
 namespace flowproof {
 std::span<const EmbeddedFile> tagger_programs();

@@ -5,8 +5,8 @@
 #include "base/error.h"
 #include "base/input.h"
 #include "base/text.h"
-#include "monitor/event.h"
-#include "monitor/relay.h"
+#include "network/event.h"
+#include "source/relay.h"
 
 namespace flowproof {
 namespace {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "io/loop.h"
-#include "monitor/read_back.h"
+#include "source/read_back.h"
 
 namespace flowproof {
 

@@ -6,7 +6,7 @@
 #include <thread>
 
 #include "io/task_queue.h"
-#include "monitor/monitor.h"
+#include "service/monitor.h"
 
 namespace flowproof {
 

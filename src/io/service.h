@@ -6,7 +6,7 @@
 
 #include "io/loop.h"
 #include "io/monitor_thread.h"
-#include "monitor/relay.h"
+#include "source/relay.h"
 
 namespace flowproof {
 

@@ -7,7 +7,7 @@
 
 #include "base/random.h"
 #include "lab/manners.h"
-#include "monitor/gauges.h"
+#include "network/gauges.h"
 #include "openflow/wire.h"
 
 namespace flowproof::lab {

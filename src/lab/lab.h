@@ -4,7 +4,7 @@
 #include <functional>
 
 #include "lab/sandbox.h"
-#include "monitor/event.h"
+#include "network/event.h"
 
 namespace flowproof::lab {
 

@@ -12,7 +12,7 @@
 #include <thread>
 
 #include "base/descriptor.h"
-#include "monitor/recollection.h"
+#include "rules/saved_rules.h"
 #include "store/database.h"
 
 namespace flowproof::store {

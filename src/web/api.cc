@@ -3,7 +3,7 @@
 #include "base/embedded.h"
 #include "base/text.h"
 #include "io/loop.h"
-#include "monitor/update_desk.h"
+#include "update/update_desk.h"
 #include "web/gate.h"
 #include "web/metrics.h"
 

@@ -2,8 +2,8 @@
 #include "base/datapath_id.h"
 #include "inspect/saved_network.h"
 #include "io/loop.h"
-#include "monitor/live_fabric.h"
-#include "monitor/path_json.h"
+#include "traffic/live_fabric.h"
+#include "traffic/path_json.h"
 #include "web/api.h"
 
 namespace flowproof::web {

@@ -1,7 +1,7 @@
 // One switch's rules, searched and paged away from the monitor's thread.
 #pragma once
 
-#include "monitor/monitor.h"
+#include "service/monitor.h"
 #include "web/query.h"
 
 namespace flowproof::web {

@@ -10,8 +10,8 @@
 #include "inspect/sflow.h"
 #include "model/frame.h"
 #include "model/frame_lengths.h"
-#include "monitor/monitor.h"
 #include "paths/tag.h"
+#include "service/monitor.h"
 #include "support/tables.h"
 #include "web/query.h"
 

@@ -4,8 +4,8 @@
 #include <deque>
 
 #include "lab/facade.h"
-#include "monitor/monitor.h"
-#include "monitor/relay.h"
+#include "service/monitor.h"
+#include "source/relay.h"
 #include "support/switch_messages.h"
 
 namespace flowproof::testing {

@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "monitor/event.h"
+#include "network/event.h"
 #include "openflow/text.h"
 #include "support/tables.h"
 

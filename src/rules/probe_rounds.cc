@@ -1,0 +1,211 @@
+#include "rules/probe_rounds.h"
+
+#include "base/prefetch.h"
+
+namespace flowproof {
+namespace {
+
+using namespace std::chrono_literals;
+
+// A handful of rules need not be probed a thousand times a second.
+constexpr Duration kShortestRound = 50ms;
+// A switch that has stopped answering is not sent more and more.
+constexpr size_t kMaxUnanswered = 96;
+
+}  // namespace
+
+void ProbeRounds::note(const Delta& delta) {
+  for (const Delta::RuleChange& change : delta.rules) {
+    drop(change.before.get());
+    // The rules above it have another rival now, or one less.
+    const Rule& entry = change.entry();
+    if (watches_.empty() || !network_.options.checks_priorities || !change.changes_forwarding()) continue;
+    at_.pipeline.table(entry.table).overlapping(Cube(entry.match), 0, [&](const Rule* rule) {
+      const auto watch = watches_.find(rule);
+      if (watch != watches_.end() &&
+          (rule->priority > entry.priority || !watch->second->order_probes.empty() || !change.after)) {
+        watch->second->planned_in = 0;
+      }
+    });
+  }
+}
+
+void ProbeRounds::clear() {
+  for (const auto& [rule, watch] : watches_) *watch = {};
+  watches_.clear();
+  queue_.clear();
+  left_in_round_ = 0;
+}
+
+void ProbeRounds::enqueue(const Rule* rule) {
+  SharedWatch& watch = watches_[rule];
+  if (watch) return;
+  watch = std::make_shared<Watch>(Watch{.rule = at_.pipeline.share(rule)});
+  queue_.push_back(watch);
+}
+
+void ProbeRounds::drop(const Rule* rule) {
+  const auto found = watches_.find(rule);
+  if (found == watches_.end()) return;
+  *found->second = {};
+  watches_.erase(found);
+}
+
+const ProbeSet::Entry* ProbeRounds::entry_of(Watch& watch) const {
+  if (std::exchange(watch.entry_found_at, at_.probes.erasures()) != at_.probes.erasures() || watch.entry == nullptr)
+    watch.entry = at_.probes.find(watch.rule.get());
+  return watch.entry;
+}
+
+void ProbeRounds::think() {
+  constexpr size_t kEffort = 64;
+  for (const Rule* rule : at_.probes.refresh(kEffort)) {
+    // A rule that the ones below make redundant may still lose to a lower one with other actions.
+    const Verdict verdict = at_.probes.find(rule)->verdict;
+    if (verdict == Verdict::kProvable || (verdict == Verdict::kRedundant && network_.options.checks_priorities))
+      enqueue(rule);
+  }
+}
+
+void ProbeRounds::hurry(const SharedRule& rule) {
+  constexpr size_t kMaxHurried = 256;
+  if (network_.options.probes && hurried_.size() < kMaxHurried) hurried_.push_back(rule);
+}
+
+std::optional<Time> ProbeRounds::last_proof(const Rule* rule) const {
+  const auto watch = watches_.find(rule);
+  return watch == watches_.end() ? std::nullopt : watch->second->last_proof;
+}
+
+void ProbeRounds::plan_orders(const Rule* rule, Watch& watch) {
+  watch.planned_in = vantage_epoch_;
+  watch.order_probes.clear();
+  // The existence probe does for the rivals that cover the whole rule, unless a rule like it lies between.
+  Clearances known;
+  const Prober& prober = at_.probes.prober();
+  const ProbeSet::Entry& entry = *at_.probes.find(rule);
+  if (entry.verdict == Verdict::kProvable && entry.vantage < prober.vantages().size()) {
+    for (Contest& contest : contests_for(at_.pipeline, entry.packet(), prober.vantages()[entry.vantage], rule->table)) {
+      std::erase_if(contest.contenders, [&](const Contest::Contender& one) {
+        return one.rule != nullptr && !one.rule->match.covers(rule->match);
+      });
+      if (contest.contenders[0].rule == rule) note_passing(contest, known);
+    }
+  }
+  const OrderOptions options{
+      .limit = 32, .max_rivals = 128, .uses_solver = false, .shuns = at_.probes.question_for(rule).shuns};
+  for (const OrderProbe& probe : plan_order_probes(prober, *rule, known, network_.random, options)) {
+    auto& [words, vantage] = watch.order_probes.emplace_back();
+    std::copy_n(probe.packet.words.begin(), kWireWords, words.begin());
+    vantage = static_cast<uint8_t>(probe.vantage);
+  }
+}
+
+size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage) {
+  std::optional<std::vector<Fate>> expected = retry_.expected_of(packet, run, vantage, network_.now);
+  if (!expected) return 0;
+  const bool silent = is_among({}, *expected);
+  at_.unanswered += static_cast<size_t>(!silent);
+  expiry_.note_probe(watch->rule.get(), 1);
+  // A silent probe needs no companion here: the heartbeats on its link are that, and nothing is claimed unless it
+  // fails.
+  return sender_.send(at_, {.packet = packet, .routine = true},
+                      [this, watch, vantage, silent, fates = std::move(*expected)](const ProbeResult& result) {
+                        if (!is_among(result.copies[0], fates)) {
+                          at_.wake = true;
+                          if (watch->rule) faults_.suspect(watch->rule, *result.packet, vantage);
+                          return;
+                        }
+                        watch->last_proof = result.sent;
+                        if (silent) return;
+                        at_.loss.add(0, 1);
+                        expiry_.note_proof(watch->rule.get());
+                      });
+}
+
+size_t ProbeRounds::visit(const SharedWatch& shared, bool all_orders) {
+  Watch& watch = *shared;
+  const Rule* rule = watch.rule.get();
+  const ProbeSet::Entry* entry = entry_of(watch);
+  if (entry == nullptr || faults_.is_busy_with(rule) || !expiry_.may_probe(rule)) return 0;
+  size_t sent = 0;
+  if (entry->verdict == Verdict::kProvable) {
+    // Even if stale: vary() checks it against the pipeline as it is now.
+    if (const auto probe =
+            at_.probes.prober().vary(at_.probes.question_for(rule), entry->packet(), entry->vantage, network_.random)) {
+      sent += send(shared, probe->packet, probe->present, probe->vantage);
+    } else {
+      at_.probes.mark_stale(rule);
+    }
+  }
+  if (!network_.options.checks_priorities || entry->stale) return sent;
+  if (watch.planned_in != vantage_epoch_) plan_orders(rule, watch);
+  for (size_t i = 0; i < (all_orders ? watch.order_probes.size() : std::min<size_t>(watch.order_probes.size(), 1));
+       ++i) {
+    const auto& [words, vantage] = watch.order_probes[watch.next_order_probe++ % watch.order_probes.size()];
+    Header packet;
+    std::ranges::copy(words, packet.words.begin());
+    const Run run = interpret(at_.pipeline, packet);
+    const auto& vantages = at_.probes.prober().vantages();
+    if (run.took(rule) && vantage < vantages.size() &&
+        obstacle_for(at_.probes.question_for(rule), run, vantages[vantage]) == Obstacle::kNone) {
+      sent += send(shared, packet, run, vantage);
+    } else {
+      watch.planned_in = 0;
+    }
+  }
+  return sent;
+}
+
+// Fetched together, the next rules' records cost two waits for memory rather than several each.
+void ProbeRounds::fetch_ahead() {
+  constexpr size_t kAhead = 32;
+  const size_t count = std::min(kAhead, queue_.size());
+  for (size_t i = 0; i < count; ++i) prefetch(queue_[i].get());
+  for (size_t i = 0; i < count; ++i) {
+    prefetch(queue_[i]->rule.get());
+    prefetch(queue_[i]->entry);
+  }
+}
+
+void ProbeRounds::tick() {
+  constexpr size_t kVisitsPerTick = 128;
+  if (!at_.can_probe() || !network_.is_due(next_burst_)) return;
+  if (at_.unanswered > kMaxUnanswered) return network_.wake_at(network_.now + 5ms);
+  if (network_.is_crowded() && sender_.has_room() && at_.steady_pace.allows(network_.now)) fetch_ahead();
+  for (size_t visits = 0; !queue_.empty() || !hurried_.empty(); ++visits) {
+    if (visits == kVisitsPerTick || (visits == 0 && !sender_.has_room())) return network_.wake_at(network_.now + 1ms);
+    // In small bursts, which costs fewer wake-ups than one packet at a time.
+    if (!at_.steady_pace.allows(network_.now)) {
+      if (network_.is_crowded()) next_burst_ = at_.steady_pace.next_burst();
+      return network_.wake_at(std::max({at_.steady_pace.next(), next_burst_, network_.now + 2ms}));
+    }
+    // They get every other turn at most, so that churn cannot starve the round.
+    if (!hurried_.empty() && (queue_.empty() || !std::exchange(hurried_turn_, !hurried_turn_))) {
+      const SharedRule rule = std::move(hurried_.front());
+      hurried_.pop_front();
+      const auto watch = watches_.find(rule.get());
+      if (watch != watches_.end()) at_.steady_pace.spend(visit(watch->second, true));
+      continue;
+    }
+    if (left_in_round_ == 0) {
+      if (!network_.is_due(round_started_ + kShortestRound) && hurried_.empty()) return;
+      if (round_started_ != Time()) period_ = network_.now - round_started_;
+      round_started_ = network_.now;
+      left_in_round_ = queue_.size();
+    }
+    SharedWatch watch = std::move(queue_.front());
+    queue_.pop_front();
+    --left_in_round_;
+    if (!watch->rule) continue;
+    const ProbeSet::Entry* entry = entry_of(*watch);
+    if (!entry->stale && entry->verdict != Verdict::kProvable && entry->verdict != Verdict::kRedundant) {
+      drop(watch->rule.get());
+      continue;
+    }
+    at_.steady_pace.spend(visit(watch, false) * at_.round_trip.congestion());
+    queue_.push_back(std::move(watch));
+  }
+}
+
+}  // namespace flowproof

@@ -1,0 +1,69 @@
+// The faulty rules of one switch: from a failed probe to one `fault` event, and from there to `recovered`.
+#pragma once
+
+#include "rules/expiry.h"
+#include "rules/live_diagnosis.h"
+
+namespace flowproof {
+
+class RuleFaults {
+ public:
+  // `send` passes a flow command of ours to the switch.
+  RuleFaults(Network& network, Switch& at, ProbeRetry& retry, Expiry& expiry,
+             std::function<void(const std::string&)> send)
+      : network_(network), at_(at), retry_(retry), expiry_(expiry), send_(std::move(send)) {}
+
+  // One probe of the rule did not fare as it should.
+  void suspect(const SharedRule& rule, const Header& packet, size_t vantage);
+  // The switch no longer lists a rule that it had before we were restarted.
+  void note_lost(const SharedRule& rule);
+  bool is_open(const Rule* rule) const { return open_.contains(rule); }
+  // Whether the rule is being looked into, or is known to be wrong.
+  bool is_busy_with(const Rule* rule) const { return suspects_.contains(rule) || open_.contains(rule); }
+  // `is_sent` is false for rules that were only read back.
+  void note(const Delta& delta, bool is_sent = true);
+  void note_new_vantages();
+  void tick();
+  size_t open_count() const;
+
+ private:
+  struct Failure {
+    SharedRule rule;
+    Observation observation;
+  };
+  struct OpenFault {
+    RuleFault fault;
+    Json fields;  // null if it is only a consequence of another
+    Time next_check;
+    bool checking = false;
+    bool by_dump = false;  // so there may be no probe to show that it is back
+    unsigned passes = 0;
+    unsigned repairs = 0;
+    Time next_repair;
+  };
+
+  void start_diagnosis();
+  void end_diagnosis();
+  void open(RuleFault fault, const std::vector<std::string>& diff);
+  void close(const Rule* rule, std::string_view why);
+  void check(OpenFault& open);
+  void check_dump(OpenFault& open);
+  void repair(OpenFault& open);
+  Header retag(Header packet, size_t vantage) const;
+  void set_faulty(const Rule* rule, bool faulty);
+
+  Network& network_;
+  Switch& at_;
+  ProbeRetry& retry_;
+  Expiry& expiry_;
+  std::function<void(const std::string&)> send_;
+  std::map<const Rule*, SharedRule> suspects_;
+  std::vector<Failure> failures_;  // established, and waiting for a diagnosis
+  std::vector<Failure> diagnosed_;
+  std::optional<LiveDiagnosis> diagnosis_;
+  unsigned spoilt_in_a_row_ = 0;
+  std::map<const Rule*, OpenFault> open_;
+  Time next_round_;
+};
+
+}  // namespace flowproof
