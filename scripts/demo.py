@@ -25,6 +25,10 @@ def whereabouts(sightings: list[Json]) -> str:
     return " and ".join(f"port {one['port']}" for one in sightings) or "nowhere"
 
 
+def probes_of(monitor: Monitor, switch: str) -> int:
+    return int(next(one["probes"] for one in monitor.api("status")["per_switch"] if one["switch"] == switch))
+
+
 def break_rule(lab: Lab, monitor: Monitor) -> None:
     rule = "priority=100,ip,nw_dst=10.0.0.7"
     began = step("2. Switch core2 silently loses its route to 10.0.0.7.")
@@ -42,9 +46,10 @@ def break_link(lab: Lab, monitor: Monitor) -> None:
     began = step("3. The cable at port 1 of agg3 stops carrying packets. Both its ports stay up.")
     lab.do("cut", "agg3:1")
     fault = monitor.expect("fault", began, kind="link")
+    sent = probes_of(monitor, "agg3")
     say(f"   FAULT after {fault['time'] - began:.2f} s: link {fault['link']} carries nothing {fault['direction']}",
         "1;31")
-    time.sleep(1)
+    wait_for(lambda: probes_of(monitor, "agg3") > sent + 100, "more rounds of the rules")
     others = len(monitor.events("fault", began)) - 1
     say(f"   Rules that use the link and were blamed for it: {others}.")
 

@@ -33,13 +33,13 @@ def flowproof(*arguments: object, stdin: str = "") -> Json:
     return report
 
 
-def wait_for(condition: Callable[[], Optional[T]], what: str, timeout: float = PATIENCE) -> T:
+def wait_for(condition: Callable[[], Optional[T]], what: str, timeout: float = PATIENCE, interval: float = 0.005) -> T:
     """Polls until the condition gives something true."""
     deadline = time.monotonic() + timeout
     while time.monotonic() < deadline:
         if result := condition():
             return result
-        time.sleep(0.005)
+        time.sleep(interval)
     raise TimeoutError(f"timed out waiting for {what}")
 
 

@@ -3,14 +3,16 @@ import json
 import re
 import urllib.request
 from pathlib import Path
-from typing import Optional
+from typing import Optional, Sequence
 
 from .base import FLOWPROOF, PATIENCE, Json, Process, wait_for
 
 
 class Monitor(Process):
-    def __init__(self, work: Path, controller: str, *options: object, listen: Optional[str] = None,
-                 status_interval: float = 0.25) -> None:
+    """With `controller` None it relays nothing. `launcher` is a command that runs it in place, such as `env`."""
+
+    def __init__(self, work: Path, controller: Optional[str], *options: object, listen: Optional[str] = None,
+                 status_interval: float = 0.25, launcher: Sequence[object] = ()) -> None:
         listen = listen or f"punix:{work}/monitor.sock"
         self.target = listen.replace("ptcp:", "tcp:127.0.0.1:") if listen.startswith("ptcp:") else listen[1:]
         self._events: list[Json] = []
@@ -19,9 +21,11 @@ class Monitor(Process):
         self._file = path.open()
         self._file.seek(0, 2)
         self._partial = ""
-        super().__init__([FLOWPROOF, "monitor", "--listen", listen, "--controller", controller, "--events", path,
+        relaying = ["--listen", listen, "--controller", controller] if controller else []
+        super().__init__([*launcher, FLOWPROOF, "monitor", *relaying, "--events", path,
                           "--status-interval", status_interval, *options], work / "monitor")
-        self.wait_for_text(self.log, "listening")
+        if controller:
+            self.wait_for_text(self.log, "listening")
 
     def events(self, name: Optional[str] = None, since: float = 0, **fields: object) -> list[Json]:
         *lines, self._partial = (self._partial + self._file.read()).split("\n")
@@ -48,6 +52,22 @@ class Monitor(Process):
             return [status for status in self.events("status")[seen:] if status["undecided"] == 0
                     and not any(one["changes"]["open"] for one in status["per_switch"])]
         return wait_for(settled, "a settled status", timeout)[0]
+
+    def await_rounds(self, switch: str, rounds: int) -> Json:
+        """Waits for so many more probes for each watched rule of a switch, and returns the status that shows them."""
+        seen = len(self.events("status"))
+
+        def enough() -> list[Json]:
+            self.check_running()
+            later = [(one, status) for status in self.events("status")[seen:]
+                     for one in status["per_switch"] if one["switch"] == switch]
+            return [status for one, status in later
+                    if one["probes"] >= later[0][0]["probes"] + rounds * max(one["watched"], 1)]
+        return wait_for(enough, f"{rounds} more rounds of {switch}")[0]
+
+    def await_clock(self, moment: float) -> Json:
+        """The first status from that time on. Every timer of the monitor that was due before has then run."""
+        return self.expect("status", moment)
 
     @property
     def url(self) -> str:

@@ -42,7 +42,8 @@ def test_a_fault_is_found_across_owners_and_shown_by_both(cluster):
 
     cluster.lab.do("cut", "s2:1")
     wait_for(lambda: len(cluster.events("fault")) == 2, "the link")
-    time.sleep(1)
+    first.await_rounds("s2", 20)
+    second.await_clock(max(fault["time"] for fault in cluster.events("fault")) + 1)
     assert [one["kind"] for one in cluster.events("fault")] == ["missing", "link"]
     assert not any(session.of_type(10) for session in cluster.controller.sessions)
 

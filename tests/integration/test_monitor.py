@@ -76,7 +76,7 @@ def test_a_partly_broken_match_is_found_and_does_not_flap(testbed):
     bed.lab.do("narrow", "hub", entry(3), "nw_dst=10.0.3.0/25")
     fault = only_fault(bed.monitor, kind="missing", match="ip,nw_dst=10.0.3.0/24")
     assert bytes.fromhex(fault["probe"]["packet"])[33] >= 128
-    time.sleep(0.5)
+    bed.monitor.await_rounds("hub", 10)
     assert not bed.monitor.events("recovered")
 
 
@@ -134,7 +134,7 @@ def test_a_switch_that_returns_nothing_is_degraded_not_faulty(testbed):
 
 def test_lossy_probes_raise_no_false_alarm(testbed):
     bed = testbed(flows={"hub": ROUTES}, lab=["--manner", "loss=0.2"])
-    time.sleep(3)
+    bed.monitor.await_rounds("hub", 60)
     bed.lab.do("lose", "hub", entry(6))
     only_fault(bed.monitor, match="ip,nw_dst=10.0.6.0/24")
 
@@ -185,7 +185,7 @@ def test_other_tags(testbed, options):
 def test_probes_avoid_a_top_priority_rule_at_their_catcher(testbed):
     bed = testbed(flows={"hub": ROUTES, "s1": ["priority=65535,udp,actions=output:2"]})
     assert bed.monitor.switch_status("hub")["watched"] == 20
-    time.sleep(0.5)
+    bed.monitor.await_rounds("hub", 10)
     assert bed.lab.sent("s1", 2) == 0
     assert not bed.monitor.events("fault")
 
@@ -218,8 +218,8 @@ def test_a_link_that_appears_is_found_and_recoloured_without_alarm(testbed, tmp_
 
 def test_the_rate_is_kept(testbed):
     bed = testbed(flows={"hub": [route(n) for n in range(200)]}, monitor=["--rate", "100"])
-    first, _ = bed.monitor.status(), time.sleep(1)
-    last = bed.monitor.status()
+    first = bed.monitor.status()
+    last = bed.monitor.await_rounds("hub", 1)
     sent = last["per_switch"][0]["probes"] - first["per_switch"][0]["probes"]
     assert 0 < sent <= 100 * (last["time"] - first["time"]) + 10
 

@@ -4,7 +4,6 @@ import resource
 import signal
 import sqlite3
 import subprocess
-import time
 from contextlib import closing
 
 import pytest
@@ -55,7 +54,7 @@ def test_a_crash_under_churn_leaves_a_whole_file_and_raises_no_alarm(testbed, tm
         bed.monitor.stop(signal.SIGKILL)
         assert stored(tmp_path, "PRAGMA integrity_check") == ["ok"]
         bed.restart_monitor()
-        time.sleep(1)
+        bed.monitor.await_clock(bed.monitor.events("ready")[-1]["time"] + 1)  # a loss is told after --settle
         assert not bed.monitor.events("fault")
     assert len(stored(tmp_path, "SELECT id FROM events")) == 5
 

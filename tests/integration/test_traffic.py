@@ -25,9 +25,8 @@ def udp_endpoint():
 def keep_sending(send, condition, what):
     def sent_and_seen():
         send()
-        time.sleep(0.03)
         return condition()
-    return wait_for(sent_and_seen, what)
+    return wait_for(sent_and_seen, what, interval=0.03)
 
 
 def counts(bed, source):
@@ -95,7 +94,8 @@ def test_tags_never_reach_a_host_and_bear_rerouting(tagged):
             assert " 0% packet loss" in run(*in_host(bed, 1, "ping", "-c3", "-i0.11", f"-s{size}", "10.0.0.3"))
         for turn in range(30):
             bed.session("s1").install(f"{ROUTE},actions=output:{1 + turn % 2}")
-            time.sleep(0.05)
+            seen = host.output.stat().st_size
+            wait_for(lambda: host.output.stat().st_size > seen, "a ping by the new route")
         wait_for(lambda: counts(bed, "tags")["right"] > 60, "reports")
     assert set(host.output.read_text().split()) == {"listening", "0"}
     assert counts(bed, "tags")["strayed"] == 0 and not bed.monitor.events("fault")

@@ -81,7 +81,7 @@ def test_the_controllers_own_lldp_passes(testbed):
 def test_rules_of_equal_priority_that_overlap_are_no_fault(testbed):
     bed = testbed(flows={"hub": ["priority=5,tcp,actions=output:1", "priority=5,ip,nw_dst=0.0.0.0/1,actions=output:2"]})
     assert bed.monitor.switch_status("hub")["watched"] == 2
-    time.sleep(1)
+    bed.monitor.await_rounds("hub", 20)
     assert not bed.monitor.events("fault")
 
 
