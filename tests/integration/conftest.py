@@ -4,6 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from rig.base import DATA
+from rig.machine import Machine
 from rig.testbed import Testbed
 
 
@@ -29,3 +30,8 @@ def data():
 def root():
     if os.geteuid() != 0:
         pytest.skip("network namespaces need root")
+
+
+@pytest.fixture
+def machine(root, stack):
+    return stack.enter_context(Machine())
