@@ -1,26 +1,24 @@
-// One of our programs on one side of a device.
+// One of the tagger's programs on one side of a device.
 #pragma once
 
-#include <cstdint>
-
+#include "host/attach.h"
 #include "host/port_list.h"
 
 namespace flowproof::tagger {
 
 class Hook {
  public:
-  enum class Side : uint8_t { kIngress, kEgress };
-
-  // Of the programs on one side, the lowest `order` runs first. Replaces what a killed run has left. Throws Error.
-  Hook(Device device, Side side, unsigned order, int program);
+  // Replaces what a killed run has left. `program` must outlive it. Throws Error.
+  Hook(Device device, host::Side side, int program);
   Hook(const Hook&) = delete;
   Hook& operator=(const Hook&) = delete;
   ~Hook();
 
  private:
   Device device_;
-  Side side_;
-  unsigned order_;
+  host::Side side_;
+  host::AttachMethod method_;
+  host::Program program_;
 };
 
 // Throws Error.

@@ -106,7 +106,7 @@ static __always_inline int start_trailer(struct __sk_buff* skb, struct flowproof
 }
 
 SEC("tc")
-int enter(struct __sk_buff* skb) {
+int flowproof_enter(struct __sk_buff* skb) {
   union scratch scratch;
   __builtin_memset(&scratch, 0, sizeof scratch);
   struct flowproof_report* report = &scratch.trailer.report;
@@ -125,7 +125,7 @@ int enter(struct __sk_buff* skb) {
 }
 
 SEC("tc")
-int leave(struct __sk_buff* skb) {
+int flowproof_leave(struct __sk_buff* skb) {
   struct trailer trailer;
   __builtin_memset(&trailer, 0, sizeof trailer);
   struct flowproof_report* report = &trailer.report;

@@ -75,9 +75,9 @@ class Tagger::State {
       const auto program = [&](const char* name) {
         return bpf_program__fd(bpf_object__find_program_by_name(object, name));
       };
-      hooks_.emplace_back(port.device, Hook::Side::kEgress, 1, program("leave"));
-      hooks_.emplace_back(port.peer.value_or(port.device), port.peer ? Hook::Side::kEgress : Hook::Side::kIngress, 2,
-                          program("enter"));
+      hooks_.emplace_back(port.device, host::Side::kEgress, program("flowproof_leave"));
+      hooks_.emplace_back(port.peer.value_or(port.device), port.peer ? host::Side::kEgress : host::Side::kIngress,
+                          program("flowproof_enter"));
     }
     const auto on_report = [](void* self, void* report, size_t /*size*/) {
       static_cast<State*>(self)->add(*static_cast<const flowproof_report*>(report));
