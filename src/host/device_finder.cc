@@ -32,6 +32,8 @@ DeviceFinder::News DeviceFinder::read_news() {
     if (const std::shared_ptr<DeviceTable> table = weak.lock()) {
       news.has_device_change |= table->read_news();
       news.has_tc_removal |= table->take_tc_removal();
+      std::vector<std::string> recruits = table->take_recruits();
+      if (table == home_) news.recruits = std::move(recruits);
     }
   }
   return news;

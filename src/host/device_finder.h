@@ -27,6 +27,7 @@ class DeviceFinder {
   struct News {
     bool has_device_change = false;
     bool has_tc_removal = false;
+    std::vector<std::string> recruits;  // see DeviceTable
   };
   News read_news();
 

@@ -24,7 +24,8 @@ NetworkDevice parse_device(ByteView body) {
                        .name = attributes.text(IFLA_IFNAME),
                        .kind = kinds.text(IFLA_INFO_KIND),
                        .is_up = (header.ifi_flags & IFF_UP) != 0,
-                       .is_in_kernel_datapath = kinds.text(IFLA_INFO_SLAVE_KIND) == "openvswitch"};
+                       .is_in_kernel_datapath = kinds.text(IFLA_INFO_SLAVE_KIND) == "openvswitch",
+                       .promiscuity = attributes.number(IFLA_PROMISCUITY)};
   for (const uint8_t& byte : attributes.get(IFLA_ADDRESS)) {
     if (!device.mac.empty()) device.mac += ':';
     append_hex(device.mac, {&byte, 1});
@@ -117,6 +118,9 @@ bool DeviceTable::read_news() {
     if ((type != RTM_NEWLINK && type != RTM_DELLINK) || read_plain<ifinfomsg>(body).ifi_family != AF_UNSPEC) return;
     const NetworkDevice device = parse_device(body);
     if (type == RTM_NEWLINK) {
+      // Both datapaths make a device promiscuous before they send to it.
+      if (const NetworkDevice* known = find(device.index); known != nullptr && device.promiscuity > known->promiscuity)
+        recruits_.push_back(device.name);
       has_changed |= remember(device);
       // One that takes the index of another would pass for hooked.
       has_tc_removal_ |= std::ranges::count(departures_, device.index, &NetworkDevice::index) != 0;

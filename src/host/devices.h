@@ -17,6 +17,7 @@ struct NetworkDevice {
   std::string mac;
   bool is_up = false;
   bool is_in_kernel_datapath = false;
+  uint32_t promiscuity = 0;
   int peer_index = 0;  // of a veth whose other end is in the same namespace
   uint32_t xdp_program = 0;
   bool has_generic_xdp = false;
@@ -51,6 +52,8 @@ class DeviceTable {
   bool read_news();
   // The devices that were deleted or moved away since the last call, as they were then.
   std::vector<NetworkDevice> take_departures() { return std::exchange(departures_, {}); }
+  // The names of the devices that a switch may have begun to use since the last call.
+  std::vector<std::string> take_recruits() { return std::exchange(recruits_, {}); }
   // Whether a device may have lost a tc filter or its queueing discipline since the last call.
   bool take_tc_removal() { return std::exchange(has_tc_removal_, false); }
 
@@ -69,6 +72,7 @@ class DeviceTable {
   std::map<int, NetworkDevice> devices_;
   std::map<std::string, int> indexes_;
   std::vector<NetworkDevice> departures_;
+  std::vector<std::string> recruits_;
   bool has_tc_removal_ = false;
   bool is_stale_ = false;
 };

@@ -20,6 +20,8 @@ constexpr Duration kBetweenLooksForSwitch = std::chrono::milliseconds(200);
 constexpr Duration kPatienceAtStart = std::chrono::seconds(5);
 // A change that ovs-vswitchd never completes must not stop the probes for good.
 constexpr Duration kLongestSettling = std::chrono::seconds(1);
+// On a busy machine the database can tell ovs-vswitchd of a port this much earlier than us.
+constexpr Duration kDatabaseLag = std::chrono::milliseconds(50);
 constexpr Duration kProbeFlight = std::chrono::milliseconds(50);
 constexpr unsigned kMostPostponements = 4;
 
@@ -226,6 +228,9 @@ class LocalSwitches::State {
       }
     }
     unsettled_ = std::move(changes);
+    std::erase_if(recruits_,
+                  [&](const auto& one) { return one.second < now || config_.bridge_of.contains(one.first); });
+    for (const auto& [name, until] : recruits_) settled_at_ = std::max(settled_at_, until);
   }
 
   void refresh(Time now) {
@@ -258,6 +263,7 @@ class LocalSwitches::State {
     const DeviceFinder::News news = finder_.read_news();
     is_stale_ |= news.has_device_change;
     doubts_hooks_ |= news.has_tc_removal;
+    for (const std::string& name : news.recruits) recruits_[name] = steady_now() + kDatabaseLag;
   }
 
   void catch_up() {
@@ -333,6 +339,7 @@ class LocalSwitches::State {
   SwitchQuestions questions_;
   std::map<std::string, BridgeAnswers> answers_;
   std::map<std::string, Time> unsettled_;
+  std::map<std::string, Time> recruits_;  // devices that may be ports, and until when the database may still say so
   Time settled_at_;
   Time next_check_ = steady_now() + kBetweenChecks;
   std::string published_outage_;
