@@ -4,11 +4,11 @@ file(GLOB support_sources CONFIGURE_DEPENDS support/*.cc)
 # Of the lab, only the parts that need no sockets.
 add_library(test_support STATIC ${support_sources} ../src/lab/facade.cc ../src/lab/manners.cc)
 target_include_directories(test_support PUBLIC . ${PROJECT_BINARY_DIR}/layers/lab)
-target_link_libraries(test_support PUBLIC flowproof_audit flowproof_update)
+target_link_libraries(test_support PUBLIC flowproof_service)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cc)
 add_executable(unit_tests ${unit_sources})
-target_link_libraries(unit_tests PRIVATE test_support GTest::gmock GTest::gtest_main)
+target_link_libraries(unit_tests PRIVATE test_support flowproof_host GTest::gmock GTest::gtest_main)
 
 # Each fuzz/NAME.cc is the program fuzz_NAME. Without libFuzzer it is only compiled, so that it is linted.
 add_custom_target(fuzzers)

@@ -1,6 +1,7 @@
 // The audit's second pass over a switch, with its rules instrumented.
 #include "audit/audit.h"
 #include "route/postcards.h"
+#include "source/table_diff.h"
 
 namespace flowproof {
 namespace {
@@ -21,41 +22,50 @@ bool names(const std::vector<RuleFault>& faults, const Rule& rule) {
 
 }  // namespace
 
-void Audit::finish_pass(Job& job, Network& network) const {
-  Switch& at = job.agent->at;
+void Audit::finish_pass(Job& job) {
+  Switch& at = job.watch->at;
   job.stage = Stage::kDone;
   if (!options_.postcards || !at.connection) return;
   if (!at.is_open_vswitch || at.dialect.version < openflow::kVersion13) {
-    network.set_degraded(at, "postcards", true, "postcards need Open vSwitch with OpenFlow 1.3 or later");
+    network_.set_degraded(at, "postcards", true, "postcards need Open vSwitch with OpenFlow 1.3 or later");
     job.result.degradations = at.degradations;
     return;
   }
   // Read at the last moment, so as not to undo a change of the controller's.
-  reread(job, network, job.plain_result ? Stage::kRestoring : Stage::kInstrumenting);
+  reread(job, job.plain_result ? Stage::kRestoring : Stage::kInstrumenting);
 }
 
-void Audit::instrument(Job& job, Network& network) {
-  Switch& at = job.agent->at;
+void Audit::reread(Job& job, Stage then) {
+  job.tables_read = job.watch->at.tables_read;
+  job.stage = then;
+  if (const auto connection = job.watch->at.connection) network_.order(*connection, Order::Kind::kReadBack);
+}
+
+void Audit::take_reading(Job& job) {
+  if (job.stage == Stage::kInstrumenting) return instrument(job);
+  if (job.stage == Stage::kRestoring) return restore(job);
+  job.stage = job.stage == Stage::kReadingInstrumented ? Stage::kSearching : Stage::kDone;
+}
+
+void Audit::instrument(Job& job) {
+  Switch& at = job.watch->at;
   // Writing to a faulty rule would destroy the evidence.
-  const std::vector<std::string> commands =
-      commands_to_instrument(at.pipeline, network.options.controller_id.value_or(0),
-                             [&](const Rule& rule) { return names(job.result.faults, rule); });
-  send_all(network, at, commands);
+  const std::vector<std::string> commands = commands_to_instrument(
+      at.pipeline, kOwnControllerId, [&](const Rule& rule) { return names(job.result.faults, rule); });
+  send_all(network_, at, commands);
   // An interrupt must know what to take back, even before the switch has been read again.
-  std::vector<SharedRule> rules;
-  for (const Rule* rule : at.pipeline.rules()) rules.push_back(at.pipeline.share(rule));
-  job.instrumented = std::make_unique<Pipeline>();
-  job.instrumented->load(rules);
+  copy_pipeline(at.pipeline, *(job.instrumented = std::make_unique<Pipeline>()));
   for (const std::string& command : commands) apply(*job.instrumented, openflow::parse_flow(command));
-  at.has_postcards = network.vantages_changed = true;
+  at.route = RouteKind::kPostcards;
+  network_.vantages_changed = true;
   job.plain_result = std::move(job.result);
   job.attempts = 0;
-  reread(job, network, Stage::kReadingInstrumented);
+  reread(job, Stage::kReadingInstrumented);
 }
 
-void Audit::restore(Job& job, Network& network) {
-  const Switch& at = job.agent->at;
-  send_all(network, at, commands_to_restore(at.pipeline));
+void Audit::restore(Job& job) {
+  const Switch& at = job.watch->at;
+  send_all(network_, at, commands_to_restore(at.pipeline));
   job.instrumented.reset();
   SwitchAudit second = std::exchange(job.result, std::move(job.plain_result).value_or(SwitchAudit()));
   SwitchAudit& result = job.result;
@@ -70,16 +80,17 @@ void Audit::restore(Job& job, Network& network) {
     if (!second.repaired.empty()) result.repaired.push_back(second.repaired[i]);
   }
   result.proved = second.proved;
+  result.is_unprobed &= second.is_unprobed;
   result.unproved = std::move(second.unproved);
   result.probes += second.probes;
-  result.total_time = network.now - job.started;
+  result.total_time = network_.now - job.started;
   // The last read shows that the switch has taken it all.
-  reread(job, network, Stage::kReadingRestored);
+  reread(job, Stage::kReadingRestored);
 }
 
-void Audit::abandon(Monitor& monitor) {
+void Audit::abandon() {
   for (const Job& job : jobs_) {
-    if (job.instrumented) send_all(monitor.network(), job.agent->at, commands_to_restore(*job.instrumented));
+    if (job.instrumented) send_all(network_, job.watch->at, commands_to_restore(*job.instrumented));
   }
 }
 

@@ -4,7 +4,7 @@
 #include "base/input.h"
 #include "base/text.h"
 #include "network/event.h"
-#include "web/http.h"
+#include "web/gate.h"
 
 namespace flowproof::cli {
 namespace {
@@ -25,20 +25,10 @@ std::pair<std::string, uint16_t> host_and_port(const std::string& url) {
 
 }  // namespace
 
-std::string read_token(const std::string& file) {
-  constexpr size_t kLongest = 4096;
-  const char* inherited = std::getenv("FLOWPROOF_TOKEN");
-  if (file.empty() && inherited == nullptr) return "";
-  std::string token(trim(file.empty() ? inherited : read_input(file, kLongest).text));
-  if (token.empty() || std::ranges::any_of(token, [](unsigned char c) { return std::isgraph(c) == 0; }))
-    throw Error(fmt::format("{}: a token is one word of ASCII", file.empty() ? "FLOWPROOF_TOKEN" : file));
-  return token;
-}
-
 Json call_api(const ApiOptions& options, const std::string& method, const std::string& path, const Json& body) {
   const auto [host, port] = host_and_port(options.url);
   web::Request request{.method = method, .target = path};
-  if (const std::string token = read_token(options.token_file); !token.empty())
+  if (const std::string token = web::read_token(options.token_file); !token.empty())
     request.headers["Authorization"] = "Bearer " + token;
   if (method == "POST") {
     request.headers["Content-Type"] = "application/json";

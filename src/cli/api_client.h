@@ -15,7 +15,4 @@ struct ApiOptions {
 nlohmann::ordered_json call_api(const ApiOptions& options, const std::string& method, const std::string& path,
                                 const nlohmann::ordered_json& body);
 
-// From the file, or without one from $FLOWPROOF_TOKEN. Empty if there is neither. Throws Error.
-std::string read_token(const std::string& file);
-
 }  // namespace flowproof::cli

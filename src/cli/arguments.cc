@@ -35,6 +35,16 @@ void declare_live(CLI::App& command, LiveOptions& options) {
   add_json_flag(command, options.json);
 }
 
+void declare_local(CLI::App& command, LiveOptions& options) {
+  command.add_flag("--local", options.local,
+                   "Find this machine's bridges, and probe them through their ports (needs root)");
+  command.add_option("--bridge", options.bridges, "With --local: only this bridge; may be repeated")
+      ->type_name("NAME")
+      ->allow_extra_args(false);
+  command.add_option("--expect", options.expect, "Prove DIR/NAME.flows, not the switch's own dump")->type_name("DIR");
+  command.add_flag("--verbose", options.verbose, "Log why each probe is sent, and how it is judged");
+}
+
 void add_number(CLI::App& command, const char* name, double& value, const char* summary, double least, double most) {
   const auto in_range = [least, most](const std::string& text) {
     const double number = std::strtod(text.c_str(), nullptr);
@@ -71,11 +81,9 @@ void declare_colors(CLI::App& command, ColorsOptions& options) {
 }
 
 void declare_audit(CLI::App& command, AuditCommandOptions& options) {
-  command
-      .add_option("SWITCH", options.targets,
-                  "As NAME=TARGET, such as s1=tcp:127.0.0.1:6654 or br0=unix:/run/openvswitch/br0.mgmt")
-      ->required();
-  command.add_option("--expect", options.expect, "Prove DIR/NAME.flows, not the switch's own dump")->type_name("DIR");
+  command.add_option("SWITCH", options.targets,
+                     "As NAME=TARGET, such as s1=tcp:127.0.0.1:6654 or br0=unix:/run/openvswitch/br0.mgmt");
+  declare_local(command, options);
   command.add_flag("--diagnose", options.diagnose, "Recover the table that each switch really runs");
   command.add_option("--dot", options.dot, "Also draw that, for Graphviz")->type_name("OUT");
   command.add_option("--batch", options.batch, "Probes of a diagnosis between two looks at the results")
@@ -84,7 +92,9 @@ void declare_audit(CLI::App& command, AuditCommandOptions& options) {
   command.add_flag("--postcards", options.postcards,
                    "Also prove drop, edge and look-alike rules, by instrumenting all rules for a while (Open vSwitch)");
   command.add_flag("--from-scratch", options.from_scratch, "Diagnose without using what detection saw");
-  add_number(command, "--rate", options.rate, "Packets a second for each switch", 1, 1e6);
+  add_number(command, "--rate", options.rate, "Packets a second for each switch (default: 5000; 50000 through hooks)",
+             1, 1e6);
+  command.get_option("--rate")->default_str("");
   declare_live(command, options);
 }
 

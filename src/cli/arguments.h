@@ -24,6 +24,7 @@ CLI::App* add_command(CLI::App& parent, Action& chosen, const char* name, const 
 void add_json_flag(CLI::App& command, bool& json);
 void add_number(CLI::App& command, const char* name, double& value, const char* summary, double least, double most);
 // --links, --tag, the TLS files and the rest of LiveOptions.
+void declare_local(CLI::App& command, LiveOptions& options);
 void declare_live(CLI::App& command, LiveOptions& options);
 
 // Of those, only the TLS files.

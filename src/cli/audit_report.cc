@@ -4,6 +4,7 @@
 
 #include "base/text.h"
 #include "cli/terminal.h"
+#include "rules/fault_report.h"
 
 namespace flowproof::cli {
 namespace {
@@ -97,12 +98,6 @@ std::string switch_dot(const SwitchAudit& one, size_t index) {
 
 }  // namespace
 
-size_t AuditReport::fault_count() const {
-  size_t count = link_faults.size();
-  for (const SwitchAudit& one : switches) count += one.faults.size();
-  return count;
-}
-
 Json to_json(const AuditReport& report) {
   Totals all;
   Json faults = report.link_faults;
@@ -117,6 +112,7 @@ Json to_json(const AuditReport& report) {
     each.back().update({{"detection_probes", one.detection_probes},
                         {"detection_seconds", to_seconds(one.detection_time)},
                         {"seconds", to_seconds(one.total_time)},
+                        {"route", flowproof::name_of(one.route)},
                         {"degraded", one.degradations}});
     if (report.with_diagnosis) each.back()["diagnosis"] = diagnosis_json(one);
     for (size_t i = 0; i < one.faults.size(); ++i) {
@@ -171,7 +167,7 @@ std::string to_text(const AuditReport& report) {
                                       count_of(report.links, "link"), count_of(all.probes, "probe"), report.seconds),
                           Tone::kStrong));
   if (all.unprovable > 0) out += "Not checked:\n";
-  for (const auto& [reason, count] : all.reasons) out += fmt::format("{:>8}  {}\n", count, reason);
+  for (const auto& [reason, count] : all.reasons) out += fmt::format("{:>8}  {}\n", count, printable(reason));
   return out;
 }
 

@@ -1,19 +1,8 @@
 #pragma once
 
-#include "audit/audit.h"
+#include "daemon/audit_run.h"
 
 namespace flowproof::cli {
-
-struct AuditReport {
-  std::vector<SwitchAudit> switches;
-  std::vector<Json> link_faults;
-  size_t links = 0;
-  size_t packets = 0;
-  double seconds = 0;
-  bool with_diagnosis = false;
-
-  size_t fault_count() const;
-};
 
 Json to_json(const AuditReport& report);
 std::string to_text(const AuditReport& report);

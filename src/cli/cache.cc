@@ -2,10 +2,10 @@
 
 #include "base/datapath_id.h"
 #include "base/error.h"
-#include "cli/cache_patrol.h"
-#include "cli/live.h"
 #include "cli/path_commands.h"
 #include "cli/terminal.h"
+#include "daemon/cache_patrol.h"
+#include "daemon/service_options.h"
 #include "io/exchange.h"
 #include "traffic/path_json.h"
 

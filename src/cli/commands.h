@@ -6,6 +6,8 @@
 #include <string>
 #include <vector>
 
+#include "daemon/settings.h"
+
 namespace flowproof::cli {
 
 constexpr int kNothingFound = 0;
@@ -38,31 +40,6 @@ struct ColorsOptions {
 };
 int run_colors(const ColorsOptions& options);
 
-// Of all commands that probe.
-struct LiveOptions {
-  std::string links;
-  std::vector<std::string> tags;
-  int fields = 1;
-  std::string filter_tag = "src-mac";
-  std::string private_key, certificate, ca_certificate;
-  uint64_t seed = 0;  // 0: a new one for each run
-  bool allow_host_ports = false;
-  bool allow_conntrack = false;
-  bool no_priority = false;
-  bool repair = false;
-  bool json = false;
-};
-
-struct AuditCommandOptions : LiveOptions {
-  std::vector<std::string> targets;
-  std::string expect;
-  std::string dot;
-  double rate = 5000;
-  size_t batch = 4096;
-  bool diagnose = false;
-  bool from_scratch = false;
-  bool postcards = false;
-};
 int run_audit(const AuditCommandOptions& options);
 
 struct LabUpOptions {

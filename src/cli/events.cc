@@ -3,8 +3,8 @@
 
 #include "base/error.h"
 #include "base/text.h"
-#include "cli/event_log.h"
 #include "cli/monitor_commands.h"
+#include "cli/status_text.h"
 #include "cli/terminal.h"
 #include "io/loop.h"
 

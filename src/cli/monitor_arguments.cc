@@ -64,6 +64,9 @@ void declare_traffic(CLI::App& command, MonitorCommandOptions& options) {
 }
 
 void declare_monitor(CLI::App& command, MonitorCommandOptions& options) {
+  declare_local(command, options);
+  command.add_flag("--no-cache-watch", options.no_cache_watch,
+                   "With --local: do not look at the datapath's cache for where to probe");
   command.add_option("--listen", options.listen, "Where switches connect, as ptcp:PORT[:IP]")
       ->check(read_by(parse_listen_address))
       ->allow_extra_args(false);
@@ -179,7 +182,7 @@ void declare_events(CLI::App& command, EventsOptions& options) {
 void add_monitor_commands(CLI::App& app, Action& chosen, const std::vector<std::string>& flags) {
   // The flags are read here only for --help and for their mistakes.
   add_command<MonitorCommandOptions>(app, chosen, "monitor",
-                                     "Sit between switches and their controller, and prove every rule", nullptr,
+                                     "Keep proving every rule, on this machine or from the control path", nullptr,
                                      declare_monitor)
       ->callback(
           [&chosen, flags] { chosen = [flags] { return run_monitor([flags] { return read_options(flags); }); }; });

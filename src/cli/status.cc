@@ -2,7 +2,6 @@
 #include <fmt/format.h>
 
 #include "base/text.h"
-#include "cli/event_log.h"
 #include "cli/monitor_commands.h"
 #include "cli/status_text.h"
 #include "cli/terminal.h"

@@ -3,9 +3,9 @@
 
 #include "base/error.h"
 #include "base/text.h"
-#include "cli/live.h"
 #include "cli/terminal.h"
 #include "cli/update_runs.h"
+#include "daemon/service_options.h"
 #include "io/log.h"
 #include "update/update_desk.h"
 
@@ -49,8 +49,7 @@ size_t room_for_own_rules(const LiveRun& run, const Switch& at) {
 
 class Driver {
  public:
-  Driver(const LiveRun& run, std::vector<std::string> names)
-      : run_(run), names_(std::move(names)), ids_(run.submissions.size()), bar_("Updating", operations_in(run)) {}
+  explicit Driver(const LiveRun& run) : run_(run), ids_(run.submissions.size()), bar_("Updating", operations_in(run)) {}
 
   // Returns whether there is more to do.
   bool advance(Monitor& monitor) {
@@ -62,7 +61,7 @@ class Driver {
       if (!ids_[i] && network.is_due(*began_ + run_.submissions[i].after)) submit(monitor, i);
       has_more |= !ids_[i];
     }
-    desk_.advance(monitor);
+    desk_.advance(monitor.update_scene());
     try {
       write_journal();
     } catch (const Error&) {
@@ -74,7 +73,7 @@ class Driver {
     return has_more || !desk_.is_idle();
   }
 
-  void stop(Monitor& monitor) { desk_.abandon(monitor); }
+  void stop(Monitor& monitor) { desk_.abandon(monitor.update_scene()); }
 
   std::vector<Json> reports() {
     std::vector<Json> all;
@@ -95,21 +94,14 @@ class Driver {
     constexpr Duration kTimeToAnswer = 20s;
     Network& network = monitor.network();
     deadline_ = deadline_.value_or(network.now + kTimeToAnswer);
-    std::set<const SwitchMonitor*> agents;
-    for (size_t i = 0; i < names_.size(); ++i) {
-      const SwitchMonitor* agent = monitor.switch_on(i + 1);
-      if (agent == nullptr && !network.is_due(*deadline_)) return false;
-      if (agent == nullptr) throw Error(fmt::format("{} does not answer as an OpenFlow switch", printable(names_[i])));
-      if (!agents.insert(agent).second)
-        throw Error(fmt::format("{} has the same datapath id as another of the switches", printable(names_[i])));
-    }
+    if (!monitor.dialled_switches()) return false;
     return run_.options.trusts_barriers || monitor.is_ready() || network.is_due(*deadline_);
   }
 
   void submit(Monitor& monitor, size_t place) {
     const schedule::Plan& plan = *run_.submissions[place].plan;
     try {
-      ids_[place] = desk_.submit(monitor, plan, run_.options).at("id").get<std::string>();
+      ids_[place] = desk_.submit(monitor.update_scene(), plan, run_.options).at("id").get<std::string>();
     } catch (const Error& error) {
       if (monitor.network().now == began_) throw;
       // The plans that are under way go on.
@@ -128,7 +120,7 @@ class Driver {
   }
 
   const LiveRun& run_;
-  std::vector<std::string> names_;
+
   UpdateDesk desk_;
   std::vector<std::optional<std::string>> ids_;  // null until the plan's time has come; empty if it was refused
   std::optional<Time> deadline_, began_;
@@ -150,7 +142,7 @@ std::vector<Json> run_alone(const UpdateCommandOptions& command, const LiveRun& 
     return rooms[at.id];
   };
   check_names(run, service.monitor.names_by_connection);
-  Driver driver(run, service.monitor.names_by_connection);
+  Driver driver(run);
   const auto on_events = [](const std::vector<Event>& events) {
     for (const Event& event : events) {
       if (event.name == "degraded" || event.name == "tag_conflict" || event.name == "fault") log_warning(event.summary);

@@ -29,6 +29,7 @@ Confirmer::Tracked& Confirmer::track(Change change, const Origin& origin) {
 
 void Confirmer::erase(Tracked& change) {
   close(change);
+  network_.faults.close(change.fault, Recovery::kNotExpected);
   overdue_.erase(change.id);
   at_.pending.remove(change);
   changes_.erase(uint64_t{change.id});
@@ -169,9 +170,7 @@ void Confirmer::settle(Tracked& change, Time quiet_at) {
   change.quiet_at = std::min(change.quiet_at, quiet_at);
   // Kept until no probe from before can still be under way.
   settled_.emplace(quiet_at + (4 * at_.round_trip.patience()) + network_.options.keeps_changes, change.id);
-  if (const std::optional<Json> fault = std::exchange(change.fault, std::nullopt)) {
-    network_.report("recovered", &at_, *fault, "an old change has taken effect at last");
-  }
+  network_.faults.close(std::exchange(change.fault, 0), Recovery::kTookEffect);
   if (change.rule.after) listeners_.on_settled(change.rule.after);
 }
 
@@ -238,14 +237,17 @@ void Confirmer::report_stuck(Tracked& change, const ChangeEvidence& evidence, co
   const std::string detail = change.is_group()
                                  ? fmt::format("group {} still acts as before its change", change.group.id())
                                  : "the rule was deleted, and still takes packets";
-  Json fields{{"kind", "wrong_action"}};
-  fields.update(to_json(rule));
+  Json fields = to_json(rule);
   fields.update({{"expected", to_json(evidence.after.front())},
                  {"observed", to_json(seen)},
                  {"probe", probe_json(change.probe->packet)},
                  {"detail", detail}});
-  change.fault = fields;
-  network_.report("fault", &at_, fields, fmt::format("{}: {}", detail, to_text(rule)));
+  change.fault = network_.faults.open({.kind = FaultKind::kWrongAction,
+                                       .at = &at_,
+                                       .rule = change.probe->rule,
+                                       .subject = "rule " + to_text(rule),
+                                       .fields = fields},
+                                      fmt::format("{}: {}", detail, to_text(rule)));
 }
 
 void Confirmer::assume(Tracked& change) {

@@ -8,10 +8,11 @@
 
 #include "confirm/change_evidence.h"
 #include "confirm/update_ledger.h"
+#include "source/change_tracker.h"
 
 namespace flowproof {
 
-class Confirmer {
+class Confirmer final : public ChangeTracker {
  public:
   struct Listeners {
     std::function<void(const SharedRule&, unsigned packets)> on_probe;
@@ -23,30 +24,28 @@ class Confirmer {
   Confirmer(Network& network, ProbeSender& sender, Switch& at, Listeners listeners)
       : network_(network), sender_(sender), at_(at), listeners_(std::move(listeners)), ledger_(network, sender, at) {}
 
-  // The delta is in the pipeline already. If it is `gated`, the switch does not have it yet, and false means that it
-  // would spoil the only probes of an earlier change: take it back, and offer it again later.
-  bool admit(const Delta& delta, const Origin& origin, bool gated);
-  // After admit(), for a message with a ticket: its fate will be in the ledger.
-  void enter(const Origin& origin, int64_t growth, bool changes_forwarding);
+  bool admit(const Delta& delta, const Origin& origin, bool gated) override;
+  // The message's fate will be in the ledger.
+  void enter(const Origin& origin, int64_t growth, bool changes_forwarding) override;
   // The token for the barrier behind such a message.
   uint32_t expect_barrier(ConnectionId connection, const Ticket& ticket);
   Ledger& ledger() { return ledger_; }
   // For changes that nobody waits for, and that the switch made or will make by itself.
   void disturb(const Delta& delta, Duration how_long);
-  void note_forwarded(ConnectionId connection, uint64_t sequence);
-  void note_acknowledged(ConnectionId connection, uint64_t sequence);
-  // The changes of these unacknowledged messages are not as we thought.
-  void withdraw(ConnectionId connection, uint64_t first, uint64_t last);
+  void note_forwarded(ConnectionId connection, uint64_t sequence) override;
+  void note_acknowledged(ConnectionId connection, uint64_t sequence) override;
+  void note_refused(const Ticket& ticket, std::string error) override {
+    ledger_.note_refused(ticket, std::move(error));
+  }
+  void withdraw(ConnectionId connection, uint64_t first, uint64_t last) override;
   // Its changes can no longer be followed.
   void forget(ConnectionId connection);
   void tick();
 
-  // The first message of which a change is not resolved; and the first that waits for its probe to be cached.
-  std::optional<uint64_t> first_open(ConnectionId connection) const;
-  std::optional<uint64_t> first_warming(ConnectionId connection) const;
+  std::optional<uint64_t> first_open(ConnectionId connection) const override;
+  std::optional<uint64_t> first_warming(ConnectionId connection) const override;
+  uint64_t progress() const override { return progress_; }
   size_t open_count() const { return watched_.size() + assumed_.size(); }
-  // Goes up whenever a change is resolved.
-  uint64_t progress() const { return progress_; }
 
  private:
   struct Tracked : Change {
@@ -66,7 +65,7 @@ class Confirmer {
     unsigned polls = 0;
     unsigned silent_rounds = 0;
     unsigned old_rounds = 0;
-    std::optional<Json> fault;
+    FaultId fault = 0;
   };
   struct Lane {
     std::multiset<uint64_t> open;

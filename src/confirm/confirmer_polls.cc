@@ -34,14 +34,15 @@ std::optional<ChangeEvidence> Confirmer::plan(Tracked& change, bool may_solve) {
 void Confirmer::warm_up(Tracked& change) {
   const std::optional<ChangeEvidence> evidence = plan(change, false);
   if (!evidence || !change.probe || !at_.urgent_pace.allows(network_.now)) return;
-  const auto peer = at_.links.find(static_cast<Port>(change.probe->packet.get(field::kInPort)));
-  if (peer == at_.links.end() || !peer->second.up) return;
+  if (!sender_.route_of(at_).passes_cache(at_, static_cast<Port>(change.probe->packet.get(field::kInPort)))) return;
   const bool silent = is_among({}, evidence->before);
   // No traffic takes an update's new path yet, so only this probe would leave something stale in the cache.
   if (silent && change.origin.ticket.number != 0) return;
   lanes_[change.origin.connection].warming.insert(change.origin.sequence);
   listeners_.on_probe(change.probe->rule, 1);
   const ProbeRequest request{.packet = change.probe->packet,
+                             .purpose = Purpose::kWarmUp,
+                             .rule = change.probe->rule.get(),
                              .fates = silent ? std::vector<Fate>() : evidence->before,
                              .controlled = silent,
                              .hasty = true};
@@ -72,7 +73,9 @@ void Confirmer::poll(Tracked& change, Duration interval) {
   const std::optional<ChangeEvidence> evidence = plan(change, watched_.size() < 64);
   if (!evidence || !change.probe) {
     if (change.overdue) {
-      if (!change.fault) settle(change, network_.now);
+      // With the ports that it needed, a stuck change's last probe has gone.
+      if (at_.has_vantage && !change.blocked) network_.faults.close(change.fault, Recovery::kNoProbe);
+      if (!network_.faults.is_open(change.fault)) settle(change, network_.now);
     } else if (change.blocked &&
                (change.id != *watched_.begin() || ((watched_.size() > 1 || !cooling_.empty()) &&
                                                    network_.now < change.origin.arrived + kWaitForLaterChanges))) {
@@ -85,6 +88,8 @@ void Confirmer::poll(Tracked& change, Duration interval) {
   }
   const bool controlled = evidence->needs_silence() || change.overdue;
   const ProbeRequest request{.packet = change.probe->packet,
+                             .purpose = Purpose::kChange,
+                             .rule = change.probe->rule.get(),
                              .copies = controlled ? at_.loss.copies_needed() : 1,
                              .fates = evidence->all(),
                              .controlled = controlled,
@@ -127,7 +132,8 @@ void Confirmer::take_result(uint64_t id, const Header& packet, const ProbeResult
   if (old && std::exchange(change->silent_rounds, 0) > 0) at_.loss.add(result.copies.size(), result.copies.size());
   change->old_rounds = old ? change->old_rounds + 1 : 0;
   constexpr unsigned kRoundsBeforeAlarm = 3;
-  if (change->overdue && !change->rule.after && !change->fault && change->old_rounds >= kRoundsBeforeAlarm) {
+  if (change->overdue && !change->rule.after && !network_.faults.is_open(change->fault) &&
+      change->old_rounds >= kRoundsBeforeAlarm) {
     report_stuck(*change, *evidence, fate);
   }
 }
@@ -137,7 +143,13 @@ void Confirmer::poll_watched() {
     return !change.awaits_result && change.origin.sequence <= lanes_[change.origin.connection].forwarded;
   };
   if (!at_.can_probe()) {
-    const bool hopeless = !at_.blindness.empty() || !at_.connection || at_.has_confirmed(heartbeat_match());
+    for (const uint64_t id : overdue_) {
+      const Tracked& change = changes_.at(id);
+      if (change.probe && !at_.ports.contains(static_cast<Port>(change.probe->packet.get(field::kInPort))))
+        network_.faults.close(change.fault, Recovery::kPortGone);
+    }
+    const bool hopeless =
+        at_.is_blind() || !at_.connection || at_.route == RouteKind::kNone || at_.has_confirmed(heartbeat_match());
     while (!watched_.empty()) {
       Tracked& change = changes_.at(*watched_.begin());
       if (!hopeless && !network_.is_due(change.origin.arrived + kWaitForOwnRules + (2 * at_.lag.worst()))) break;
@@ -200,7 +212,7 @@ void Confirmer::poll_watched() {
     const Duration age = network_.now - change.origin.arrived;
     const bool superseded =
         at_.pending.history_of(change)->back() != &change && !at_.pending.history_of(change)->back()->pending;
-    if (superseded || (!change.fault && age > kForgetAfter)) {
+    if (superseded || (change.fault == 0 && age > kForgetAfter)) {
       settle(change, network_.now);
     } else if (!change.awaits_result && !change.proved_at && network_.is_due(change.next_poll)) {
       poll(change, std::max(kOverdueInterval,

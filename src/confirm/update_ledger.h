@@ -13,14 +13,6 @@ namespace flowproof {
 // Open vSwitch brings its cache up to date in rounds that start at least 5 ms apart.
 constexpr Duration kCacheLag = std::chrono::milliseconds(12);
 
-// Which message a change came in.
-struct Origin {
-  ConnectionId connection = 0;
-  uint64_t sequence = 0;
-  Time arrived;
-  Ticket ticket;
-};
-
 struct Receipt {
   enum class Kind : uint8_t {
     kTaken,  // the switch has worked it off; one of the others follows

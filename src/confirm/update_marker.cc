@@ -56,8 +56,10 @@ void Marker::install() {
 }
 
 void Marker::look() {
-  ProbeRequest request{
-      .packet = heartbeat_header(), .fates = {returned_from(shown_), returned_from(latest_)}, .hasty = true};
+  ProbeRequest request{.packet = heartbeat_header(),
+                       .purpose = Purpose::kMarker,
+                       .fates = {returned_from(shown_), returned_from(latest_)},
+                       .hasty = true};
   request.packet.set(field::kInPort, port::kController);
   next_look_ =
       network_.now + std::max<Duration>({1ms, at_.round_trip.usual() / 2, (network_.now - acknowledged_) / 16});

@@ -13,7 +13,9 @@ class Marker {
  public:
   Marker(Network& network, ProbeSender& sender, Switch& at) : network_(network), sender_(sender), at_(at) {}
 
-  bool can_be_sent() const { return !is_hopeless_ && at_.is_ours() && at_.has_confirmed(heartbeat_match()); }
+  bool can_be_sent() const {
+    return !is_hopeless_ && at_.is_ours() && at_.route != RouteKind::kLocal && at_.has_confirmed(heartbeat_match());
+  }
   bool is_out() const { return static_cast<bool>(on_seen_); }
   // The handler is not called if the marker cannot be seen; is_out() then turns false.
   void send(std::function<void()> on_seen);

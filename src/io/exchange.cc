@@ -53,6 +53,7 @@ std::string call_control(const std::string& socket, const std::string& command,
                          const std::vector<std::string>& arguments) {
   const Address address = control_address(socket);
   std::string text;
+  Json reply;
   converse(address, {}, [&](Channel& channel, ByteView bytes) {
     if (bytes.empty()) {
       const std::string request = dump_json({{"id", 0}, {"method", command}, {"params", arguments}});
@@ -61,15 +62,16 @@ std::string call_control(const std::string& socket, const std::string& command,
     text.append(bytes.begin(), bytes.end());
     if (text.size() > kMaxInputBytes || (!text.empty() && text[0] != '{'))
       throw Error(fmt::format("{}: this is not the control socket of ovs-vswitchd", address.text));
-    return text.ends_with('}') && Json::accept(text);
+    // Once only, as a listing may have megabytes.
+    if (text.ends_with('}')) reply = Json::parse(text, nullptr, false);
+    return reply.is_object();
   });
-  const Json reply = parse_json(text);
   if (!reply.contains("result") || !reply["result"].is_string()) {
-    const Json why = reply.value("error", Json());
+    const Json why = parse_json(text).value("error", Json());
     throw Error(fmt::format("{}: {}: {}", address.text, command,
                             printable(trim(why.is_string() ? why.get<std::string>() : dump_json(why)))));
   }
-  return reply["result"];
+  return std::move(reply["result"].get_ref<std::string&>());
 }
 
 ReadBack read_switch(const Address& target, const TlsFiles& tls) {
@@ -85,7 +87,7 @@ ReadBack read_switch(const Address& target, const TlsFiles& tls) {
     }
     return done;
   });
-  const std::string problem = answers.features ? answers.problem() : "the switch does not say who it is";
+  const std::string_view problem = answers.features ? describe(answers.problem()) : "the switch does not say who it is";
   if (!problem.empty()) throw Error(fmt::format("{}: {}", target.text, problem));
   return answers;
 }

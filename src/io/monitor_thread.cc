@@ -2,6 +2,7 @@
 
 #include "base/error.h"
 #include "base/heap.h"
+#include "io/log.h"
 #include "io/loop.h"
 
 namespace flowproof {
@@ -56,6 +57,7 @@ void MonitorThread::wake_for_tasks() {
 }
 
 void MonitorThread::pass_on() {
+  for (const std::string& note : monitor_.take_notes()) log_info(note);
   if (std::vector<Order> orders = monitor_.take_orders(); !orders.empty()) hooks_.on_orders(std::move(orders));
   if (std::vector<Event> events = monitor_.take_events(); !events.empty()) hooks_.on_events(std::move(events));
 }
@@ -98,8 +100,10 @@ void MonitorThread::run() {
 
     try {
       monitor_.network().now = now;
+      if (hooks_.before_step) hooks_.before_step(monitor_);
       run_tasks(TaskQueue::Turn::kBeforeStep);
       next = monitor_.step(std::move(notices), now);
+      if (hooks_.after_step) hooks_.after_step(monitor_);
       run_tasks(TaskQueue::Turn::kAfterStep);
       if (std::ranges::count(taken, TaskQueue::Turn::kAfterStep, [](const auto& task) { return task.first; }) != 0)
         next = now;

@@ -22,6 +22,8 @@ class MonitorThread {
     // With what went wrong, if it was not asked to stop.
     std::function<void(const std::string& failure)> on_stopped;
     TaskQueue* tasks = nullptr;
+    // Right around each step, for what cannot wait for a search or an audit. Either may be null.
+    std::function<void(Monitor&)> before_step, after_step;
   };
 
   MonitorThread(MonitorOptions options, const StampKey& key, Hooks hooks);

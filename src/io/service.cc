@@ -50,9 +50,8 @@ class Service {
 
  private:
   struct Session {
-    Session(Service& service, ConnectionId id)
-        : relay(id, service.options_.relay, service.options_.key),
-          timer(service.loop_, [&service, id] { service.flush(id); }) {}
+    Session(Service& service, ConnectionId id, const RelayOptions& options)
+        : relay(id, options, service.options_.key), timer(service.loop_, [&service, id] { service.flush(id); }) {}
 
     Relay relay;
     Loop::Timer timer;
@@ -70,7 +69,9 @@ class Service {
             .on_step = hooks_.on_step,
             .on_stopping = hooks_.on_stopping,
             .on_stopped = [this](const std::string& failure) { loop_.post([this, failure] { take_stop(failure); }); },
-            .tasks = hooks_.tasks};
+            .tasks = hooks_.tasks,
+            .before_step = hooks_.before_step,
+            .after_step = hooks_.after_step};
   }
 
   void stop_monitor() {
@@ -107,8 +108,22 @@ class Service {
                });
   }
 
+  // The monitor asks again and again for a bridge that is not connected.
+  void dial_bridge(const std::string& path) {
+    if (stopping_ || !dialled_.insert(path).second) return;
+    loop_.dial({.is_unix = true, .host = path, .text = path}, {},
+               [this, path](const SharedChannel& channel, const std::string& why) {
+                 if (channel) return open(++last_id_, channel, nullptr, path);
+                 dialled_.erase(path);
+                 if (std::exchange(dial_failure_, path + why) != dial_failure_)
+                   warn_now_and_then(fmt::format("cannot connect to {}: {}", path, why));
+               });
+  }
+
   void open(ConnectionId id, SharedChannel to_switch, SharedChannel to_controller, const std::string& name) {
-    Session& session = sessions_.try_emplace(id, *this, id).first->second;
+    RelayOptions relay = options_.relay;
+    relay.alone = !to_controller;
+    Session& session = sessions_.try_emplace(id, *this, id, relay).first->second;
     session.to_switch = std::move(to_switch);
     session.to_controller = std::move(to_controller);
     session.name = name;
@@ -141,6 +156,7 @@ class Service {
     } else {
       fail(fmt::format("{}: {}", session.name, why));
     }
+    dialled_.erase(session.name);
     sessions_.erase(id);
   }
 
@@ -188,6 +204,7 @@ class Service {
     const Time now = clock_now();
     std::set<ConnectionId> touched;
     for (Order& order : orders) {
+      if (order.kind == Order::Kind::kDial) dial_bridge({order.message.begin(), order.message.end()});
       const auto found = sessions_.find(order.connection);
       if (found == sessions_.end()) continue;
       Session& session = found->second;
@@ -204,6 +221,8 @@ class Service {
   const ServiceHooks& hooks_;
   Loop loop_;
   std::map<ConnectionId, Session> sessions_;
+  std::set<std::string> dialled_;  // the bridges' sockets that are connected, or about to be
+  std::string dial_failure_;
   ConnectionId last_id_ = 0;
   bool stopping_ = false;
   bool has_crashed_ = false;

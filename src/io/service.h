@@ -34,6 +34,8 @@ struct ServiceHooks {
   // On the sockets' thread, so it must not take long. Without it, SIGHUP stops the service.
   std::function<void()> on_hangup;
   TaskQueue* tasks = nullptr;
+  // On the monitor's thread, right around each step.
+  std::function<void(Monitor&)> before_step, after_step;
 };
 
 // Runs until a signal, or until `on_step` says so. Throws Error if it cannot start, or loses one of the targets.

@@ -9,10 +9,14 @@ namespace flowproof {
 
 using Json = nlohmann::ordered_json;
 
+// Whoever gives an event its id and time leaves its line of JSON here, for those who show it again.
+using PublishedLine = std::shared_ptr<std::string>;
+
 struct Event {
   std::string name;
   Json fields;
   std::string summary;  // one line for people; empty for routine events
+  PublishedLine line;   // may be null
 };
 
 // "table", "priority", "match", "actions" and "cookie"; and "line", if it came from a file.

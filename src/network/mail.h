@@ -15,6 +15,9 @@ using ConnectionId = uint64_t;
 // The cookie of our own rules: "flowprf" and a version.
 constexpr uint64_t kOwnCookie = 0x666c6f7770726601;
 
+// What our own connections to Open vSwitch call themselves. Real controllers have the id 0.
+constexpr uint16_t kOwnControllerId = 0x4650;
+
 // Our requests carry one of these in place of an xid, and the relay keeps them apart from the controller's.
 namespace token {
 constexpr uint32_t kFeatures = 1;
@@ -38,10 +41,18 @@ struct Ticket {
   bool trusts_barrier = false;
 };
 
+// Which message a change came in.
+struct Origin {
+  ConnectionId connection = 0;
+  uint64_t sequence = 0;
+  Time arrived;
+  Ticket ticket;
+};
+
 // From a relay. Changes, the controller's and those with a ticket, are numbered from 1 on each connection.
 struct Notice {
   enum class Kind : uint8_t {
-    kOpened,  // the tables are being read back; `message` holds the version. May come again, to start afresh
+    kOpened,  // the tables are being read back; `message` holds the version, and 1 if there is no controller. May recur
     kClosed,
     kReply,        // to a request of ours
     kChange,       // from the controller, and already forwarded
@@ -49,7 +60,7 @@ struct Notice {
     kForced,       // changes up to `sequence` were forwarded without waiting any longer
     kHoldExpired,  // a barrier reply was let go, though not all before it was confirmed
     kError,        // the switch refused something of the controller's, or a change with a ticket
-    kStatus,       // ports, roles, removed flows; and, if asked for, the controller's packet-outs
+    kStatus,       // ports, roles, removed flows; if asked for, flow updates and the controller's packet-outs
     kCaught,       // a packet-in that is ours, or that one of our rules sent
     kNotReplaced,  // a kReplace came too late
     kDeclined,     // a kSendIfCurrent came too late; `sequence` is its token
@@ -79,6 +90,7 @@ struct Order {
     kOwnRules,    // the rules of ours that the switch may have
     kStandAside,  // for good: hold nothing any more
     kReadBack,    // start afresh
+    kDial,        // for no relay yet: connect to the Unix socket whose path is `message`, unless that is connected
   };
   Kind kind = Kind::kSend;
   ConnectionId connection = 0;

@@ -1,35 +1,6 @@
 #include "network/network.h"
 
-#include "base/datapath_id.h"
-
 namespace flowproof {
-namespace {
-
-// Open vSwitch's test ports drop what comes in bursts of over 100, and hardware is no more patient.
-constexpr double kLargestBurst = 24;
-
-}  // namespace
-
-Switch::Switch(DatapathId datapath, const MonitorOptions& options)
-    : id(datapath),
-      probes(Prober(pipeline, {}),
-             [this](const Rule* rule) {
-               return rule->expires() || (faulty.contains(rule) && !pipeline.graph().is_single_table());
-             }),
-      steady_pace(1, 1),
-      urgent_pace(1, 1) {
-  set_rates(options, false);
-}
-
-void Switch::set_rates(const MonitorOptions& options, bool in_bursts) {
-  steady_pace.set(options.rate, std::min(options.rate / (in_bursts ? 8 : 100), kLargestBurst));
-  urgent_pace.set(options.confirm_rate, std::min(options.confirm_rate / 50, 2 * kLargestBurst));
-}
-
-bool Switch::is_called(std::string_view what) const {
-  return what == name || what == dp_id() || (name == dp_id() && parse_number(what) == id);
-}
-
 Switch* Network::find(std::string_view name) {
   Switch* found = nullptr;
   for (auto& [id, one] : switches) {
@@ -37,13 +8,6 @@ Switch* Network::find(std::string_view name) {
   }
   return found;
 }
-
-bool Switch::has_confirmed(const Match& match) const {
-  return connection &&
-         std::ranges::any_of(own_rules, [&](const OwnRule& own) { return own.confirmed && own.rule.match == match; });
-}
-
-std::string Switch::dp_id() const { return datapath_id_text(id); }
 
 const Match& heartbeat_match() {
   // No bridge forwards to this address, and the type is the one for local experiments, so it is not taken for LLDP.
@@ -78,6 +42,11 @@ void Network::send(const Switch& to, Bytes message, uint32_t token) {
   } else if (to.connection && to.owner && token == token::kPacket) {
     append_addressed(injections[*to.owner], to.id, message);
   }
+}
+
+void Network::send_unheeded(ConnectionId connection, Bytes message) {
+  openflow::set_xid(message, token::kIgnored);
+  order(connection, Order::Kind::kSend, 0, std::move(message));
 }
 
 uint32_t Network::expect_reply(ConnectionId connection, ReplyHandler handler) {
@@ -116,8 +85,12 @@ void Network::report(std::string name, const Switch* about, const Json& fields, 
     if (!summary.empty()) summary = fmt::format("{}: {}", about->name, summary);
   }
   all.update(fields);
-  faults_found += static_cast<size_t>(name == "fault");
+
   events.push_back({std::move(name), std::move(all), std::move(summary)});
+}
+
+void Network::note(const Switch& about, std::string_view text) {
+  if (options.verbose) notes.push_back(fmt::format("{}: {}", about.name, text));
 }
 
 void Network::report_trouble(const std::string& cause, const std::string& detail) {

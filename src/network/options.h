@@ -2,6 +2,7 @@
 
 #include <functional>
 #include <map>
+#include <memory>
 #include <optional>
 
 #include "base/time.h"
@@ -12,6 +13,9 @@ namespace flowproof {
 
 using DatapathId = uint64_t;
 struct Switch;
+namespace openflow {
+struct SwitchDump;
+}
 
 // Which OpenFlow port an sFlow agent means by an interface index.
 struct SampledPort {
@@ -29,9 +33,10 @@ struct MonitorOptions {
   // The two-field scheme: this names the probed switch, and `tags` name the one that is to catch the probe.
   std::optional<ProbeTag> filter_tag;
 
-  double rate = 1000;          // of the steady cycle, in packets a second for each switch
-  double confirm_rate = 5000;  // of confirmations and of a closer look at a suspect
-  bool probes = true;          // whether there is a steady cycle
+  double rate = 1000;                        // of the steady cycle, in packets a second for each switch
+  double confirm_rate = 5000;                // of confirmations and of a closer look at a suspect
+  std::optional<double> local_confirm_rate;  // in its place, on the local route
+  bool probes = true;                        // whether there is a steady cycle
   bool confirms = true;
   bool answers_barriers = false;  // as the relays do
   bool postpones_drops = false;
@@ -43,8 +48,14 @@ struct MonitorOptions {
   // How long after the switch's own barrier reply a change may take, before a failed probe counts against the rule.
   Duration settle = std::chrono::seconds(2);
   Duration status_interval = std::chrono::seconds(10);
-  // Set when we stand beside the controller, not in its path: our rules then send to this id alone.
-  std::optional<uint16_t> controller_id;
+  // There are no steady rounds: an audit or an update drives the switches, and then we stop.
+  bool is_one_pass = false;
+  // This machine's bridges are probed through their ports. Links are then never searched for, as that reaches guests.
+  bool is_local = false;
+  bool relays = true;  // controllers may connect through us
+  // The intended rules of some switches, by name.
+  std::map<std::string, std::shared_ptr<const openflow::SwitchDump>> expected;
+  bool verbose = false;
   // How many rules of ours a switch can take, if that is limited.
   std::function<size_t(const Switch&)> room_for_own_rules;
   uint64_t seed = 1;

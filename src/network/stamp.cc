@@ -22,10 +22,11 @@ ByteView from_marker(ByteView bytes) {
 }  // namespace
 
 StampKey StampKey::random() {
-  std::array<uint8_t, 20> bytes{};
+  std::array<uint8_t, 36> bytes{};
   if (RAND_bytes(bytes.data(), bytes.size()) != 1) throw Error("the system gives no random numbers");
   StampKey key{.instance = static_cast<uint32_t>(load_be(bytes, 16, 4))};
   std::copy_n(bytes.begin(), key.secret.size(), key.secret.begin());
+  std::copy_n(&bytes[20], key.hook_key.size(), key.hook_key.begin());
   return key;
 }
 

@@ -12,6 +12,7 @@ namespace flowproof {
 
 struct StampKey {
   std::array<uint8_t, 16> secret{};
+  std::array<uint8_t, 16> hook_key{};  // by which the hooks on local ports know our probes
   uint32_t instance = 0;
   bool clustered = false;  // other instances, with keys of their own, send packets through our switches too
 

@@ -56,10 +56,17 @@ size_t Diagnosis::number_of(const Rule* rule) {
   if (is_new) {
     rules_.push_back(prober_.pipeline().share(rule));
     intended_.rank.push_back(rule->priority);
-    intended_.missing.push_back(false);
+    intended_.missing.push_back(is_missing_ && is_missing_(rule));
     explanation_.reset();
   }
   return entry->second;
+}
+
+void Diagnosis::suppose_missing(std::function<bool(const Rule*)> is_missing) {
+  is_missing_ = std::move(is_missing);
+  for (size_t number = 0; number < rules_.size(); ++number)
+    intended_.missing[number] = is_missing_(rules_[number].get());
+  explanation_.reset();
 }
 
 void Diagnosis::observe(const Header& packet, size_t vantage, const Fate& observed) {
@@ -268,7 +275,10 @@ std::vector<RecoveredRule> Diagnosis::recovered() {
   table.reserve(rules_.size());
   for (const SharedRule& rule : rules_) table.push_back({.intended = rule, .actual = *rule});
   for (const Evidence& evidence : evidence_) {
+    const Evidence::Lookup* turn = hypothesis.turning_point(evidence);
     for (const Evidence::Lookup& lookup : evidence.lookups) {
+      // The packet went another way from there, and shows nothing of the tables that it should have come to.
+      if (turn != nullptr && &lookup > turn) break;
       const size_t winner = hypothesis.winner(lookup);
       const bool alone = std::ranges::count(lookup.contenders, true, &std::pair<size_t, bool>::second) == 1;
       if (winner != Evidence::kMiss && table[winner].status == kUnknown && hypothesis.explains(evidence) &&

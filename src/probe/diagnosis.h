@@ -47,6 +47,9 @@ class Diagnosis {
 
   Diagnosis(const Prober& prober, Scope scope, uint64_t seed, std::function<bool(const Rule*)> shuns = {});
 
+  // Rules that are taken to be absent from the start, as the switch itself does not list them. Probes often cannot tell
+  // a lost table from a lost jump to it. Call before observe().
+  void suppose_missing(std::function<bool(const Rule*)> is_missing);
   void observe(const Header& packet, size_t vantage, const Fate& observed);
   // Each has its `expected` fates filled in. Empty once there is nothing left to learn.
   std::vector<Observation> next_probes(size_t limit);
@@ -78,6 +81,7 @@ class Diagnosis {
   Scope scope_;
   Random random_;
   std::function<bool(const Rule*)> shuns_;
+  std::function<bool(const Rule*)> is_missing_;
   std::vector<SharedRule> rules_;
   std::map<const Rule*, size_t> numbers_;
   Hypothesis intended_;

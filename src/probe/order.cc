@@ -166,6 +166,8 @@ class OrderPlanner {
     const std::vector<Contest> contests = contests_for(pipeline_, packet, from, rule_.table);
     const auto& contenders = contests.at(0).contenders;
     const auto other = std::ranges::find(contenders, rival, &Contest::Contender::rule);
+    // Were the rule lost, the packet would go to the next one, whichever rival it is meant for.
+    if (from.live && from.live->is_hooked && contenders.size() > 1 && !contenders[1].harmless) return false;
     if (contenders[0].rule != &rule_ || other == contenders.end() || !other->harmless ||
         !can_be_told_apart(contenders[0], *other) ||
         (pipeline_.graph().is_entry_only(rule_.table) && matches_any(known_.of(&rule_, rival), packet)) ||

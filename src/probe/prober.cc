@@ -151,6 +151,8 @@ class Decision {
       Finding finding = Decision(pipeline_, plain, open, options_, random_.next()).decide();
       if (!finding.probe) return finding;
     }
+    const bool is_hooked = !vantages_.empty() && vantages_[0].live->is_hooked;
+    if (is_hooked && obstacle <= Obstacle::kDoubt) obstacle = Obstacle::kNoHookedWayIn;
     return without_probe(Verdict::kUnobservable, std::string(describe(obstacle)));
   }
 

@@ -14,10 +14,11 @@ std::pair<bool, Obstacle> fate_of(const Emission& emission, const LiveLimits& li
   }
   if (emission.port == port::kNone) return {false, Obstacle::kDoubt};
   const auto found = limits.catchers.find(emission.port);
+  if (found == limits.catchers.end() && limits.is_hooked) return {false, Obstacle::kUnhookedPort};
   if (found == limits.catchers.end()) return {false, limits.may_reach_hosts ? Obstacle::kNone : Obstacle::kHostPort};
   const Catcher& catcher = found->second;
   const Header& header = emission.header;
-  if (header.get(field::kInnerVlanPresent) != 0 || matches_any(catcher.contested, header)) {
+  if ((header.get(field::kInnerVlanPresent) != 0 && !limits.is_hooked) || matches_any(catcher.contested, header)) {
     return {false, Obstacle::kTagLost};
   }
   if (matches_any(catcher.caught, header)) return {true, Obstacle::kNone};
@@ -68,6 +69,8 @@ std::string_view describe(Obstacle obstacle) {
     case Obstacle::kMeter: return "a meter may drop a probe";
     case Obstacle::kSwitchSpecific: return "switches differ on a table miss with actions in the action set";
     case Obstacle::kShunnedRule: return "a probe would pass a rule that is faulty or has an idle timeout";
+    case Obstacle::kUnhookedPort: return "a probe would leave by a patch port or a tunnel, with the rule or without it";
+    case Obstacle::kNoHookedWayIn: return "no packet that may be sent from a hooked port shows it at a port that is up";
     default: return "no tagged packet from a port that can inject shows it";
   }
 }

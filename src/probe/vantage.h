@@ -27,6 +27,7 @@ struct LiveLimits {
   uint16_t least_controller_length = 0;  // a packet-in cut shorter than this would not be known for ours
 
   std::optional<uint16_t> own_controller_id;  // what rules send to it comes to us alone
+  bool is_hooked = false;  // the catchers are hooks on the switch's own ports, which know a probe whatever its header
 
   bool operator==(const LiveLimits&) const = default;
 };
@@ -54,6 +55,8 @@ enum class Obstacle : uint8_t {
   kMeter,
   kSwitchSpecific,
   kShunnedRule,
+  kUnhookedPort,
+  kNoHookedWayIn,
 };
 
 Obstacle obstacle_in(const Run& run, const Vantage& vantage);

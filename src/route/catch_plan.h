@@ -1,4 +1,4 @@
-// Which tag each switch's probes carry, which rules that needs where, and what can then be seen from each switch.
+// Which tag each switch's probes carry, and which rules that needs where.
 // The method is from "Dynamic, Fine-Grained Data Plane Monitoring with Monocle".
 #pragma once
 
@@ -6,6 +6,7 @@
 
 namespace flowproof {
 
+constexpr uint16_t kCatchPriority = 65535;
 // Traffic that a postponed drop rule sends on has this destination, for the next switch to drop.
 constexpr uint64_t kDoomedAddress = 0x064650524700;
 // Whether the rule is a drop as it is installed at first, which sends its packets to that address.
@@ -17,7 +18,8 @@ unsigned recolour(Network& network);
 // The rules that a switch should have for the present colours.
 std::vector<Rule> own_rules_for(const Network& network, const Switch& at);
 
-// Only what is confirmed counts, so a recolouring takes effect at each switch when it is safe there.
-std::vector<Vantage> vantages_for(const Network& network, const Switch& at);
+std::set<unsigned> neighbour_colours(const Switch& at);
+// The tag's value for a colour, in each kind of packet that this switch can match it in.
+std::vector<Match> marks(const ProbeTag& tag, unsigned colour, const Switch& at);
 
 }  // namespace flowproof

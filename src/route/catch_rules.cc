@@ -140,7 +140,9 @@ Header CatchRules::harmless_packet(const Match& match) {
   if (match == heartbeat_match()) return heartbeat_header();
   const Vantage vantage{.in_ports = {port::kController}, .tag = match, .live = LiveLimits{}};
   Header packet;
-  for (int attempt = 0; attempt < 8; ++attempt) {
+  // A rule as high as ours may take every other packet, and would send it on.
+  constexpr int kAttempts = 64;
+  for (int attempt = 0; attempt < kAttempts; ++attempt) {
     packet = draw_packet(Cube(), vantage, network_.random).value_or(packet);
     const Run run = interpret(at_.pipeline, packet);
     const bool contested =
@@ -209,6 +211,7 @@ void CatchRules::end_round() {
 
 void CatchRules::tick() {
   if (!at_.connection || awaits_mending_) return;
+  if (at_.own_rules.empty()) return network_.set_degraded(at_, "catch_rules", false);
   remove_unwanted();
   install();
   if (installing_) return;

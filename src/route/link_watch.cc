@@ -40,16 +40,28 @@ struct LinkWatch::Round {
 bool LinkWatch::is_watchable(const End& near, const Link& link) const {
   const Switch& a = network_.switches.at(near.first);
   const Switch& b = network_.switches.at(link.far.first);
+  if (link.lacks_port && (!a.ports.contains(near.second) || !b.ports.contains(link.far.second))) return false;
   return (!a.owner || !b.owner) && a.has_confirmed(heartbeat_match()) && b.has_confirmed(heartbeat_match());
 }
 
 void LinkWatch::note_switch(Switch& at) {
   if (network_.options.links) {
     connect_listed(at);
-  } else if (at.is_ours()) {
+  } else if (at.is_ours() && !network_.options.is_local) {
     searches_[at.id] = {network_.now, kFirstSearchInterval};
     network_.set_degraded(at, "not_in_links", false);
   }
+}
+
+void LinkWatch::note_port_gone(const Switch& at, Port port) {
+  const auto peer = at.links.find(port);
+  if (peer == at.links.end()) return;
+  // A listed link that worked until now is about to be found dead.
+  Link& link = links_.at(std::min(End(at.id, port), End(peer->second.at->id, peer->second.port)));
+  if (!link.is_dead) return;
+  if (!network_.options.links) return disconnect({at.id, port}, Recovery::kPortGone);
+  link.lacks_port = true;
+  report_alive(link, Recovery::kPortGone);
 }
 
 void LinkWatch::forget(const Switch& at) {
@@ -99,7 +111,7 @@ void LinkWatch::connect_listed(Switch& at) {
     Switch* second = network_.find(listed.switches[b.node]);
     if (first != nullptr && second != nullptr) connect(*first, a.port, *second, b.port);
   }
-  if (at.owner) return;
+  if (at.owner || at.bridge) return;
   const bool known = std::ranges::any_of(listed.switches, [&](const std::string& name) { return at.is_called(name); });
   network_.set_degraded(
       at, "not_in_links", !known && !listed.switches.empty(),
@@ -123,12 +135,12 @@ void LinkWatch::connect(Switch& a, Port a_port, Switch& b, Port b_port) {
   network_.wake_at(network_.now);
 }
 
-void LinkWatch::disconnect(End end) {
+void LinkWatch::disconnect(End end, Recovery why) {
   Switch& at = network_.switches.at(end.first);
   const auto peer = at.links.extract(end.second);
   if (!peer) return;
   const End near = std::min(end, End{peer.mapped().at->id, peer.mapped().port});
-  report_alive(near, links_.at(near), "is no longer expected");
+  report_alive(links_.at(near), why);
   links_.erase(near);
   peer.mapped().at->links.erase(peer.mapped().port);
   network_.topology_changed = true;
@@ -154,7 +166,7 @@ void LinkWatch::discover(Switch& from) {
 }
 
 void LinkWatch::start_round(const End& near, Link& link) {
-  const bool doubtful = link.lost_in_a_row > 0 && !link.fault;
+  const bool doubtful = link.lost_in_a_row > 0 && !link.is_dead;
   const auto round =
       std::make_shared<Round>(Round{.far = link.far, .began = network_.now, .copies = doubtful ? 3U : 1U});
   link.in_round = true;
@@ -204,14 +216,17 @@ void LinkWatch::end_round(const End& near, const Round& round) {
     for (Switch* end : {&a, &b}) end->loss.add(lost, size_t{2} * round.copies);
     link.failed_rounds = link.lost_in_a_row = 0;
     link.has_worked = true;
-    if (link.fault && ++link.good_rounds < 3) return;
-    report_alive(near, link, "works again");
+    link.lacks_port = false;
+    if (link.is_dead && ++link.good_rounds < 3) return;
+    report_alive(link, Recovery::kWorksAgain);
     set_up(near, link, true);
     return;
   }
   link.good_rounds = 0;
   ++link.lost_in_a_row;
-  if (link.fault) return;
+  // Its fault was closed while a switch was away, so it is judged afresh.
+  if (link.fault != 0 && !network_.faults.is_open(link.fault)) report_alive(link, Recovery::kSwitchGone);
+  if (link.is_dead) return;
   link.next_round =
       network_.now + (link.has_worked && link.lost_in_a_row < 4 * kRoundsBeforeDeath ? 10ms : kHeartbeatInterval);
   if (round.copies == 1 || !round.switches_answered || !is_watchable(near, link)) return;
@@ -252,23 +267,22 @@ void LinkWatch::report_dead(const End& near, Link& link, const Round& round) {
   if (round.crossed[0] + round.crossed[1] > 0)
     direction = fmt::format("from {}", round.crossed[0] == 0 ? a.name : b.name);
   const bool strayed = round.strayed_to && network_.switches.contains(round.strayed_to->first);
-  link.fault = {{"kind", "link"},
-                {"link", name},
-                {"port", near.second},
-                {"peer", place(link.far)},
-                {"direction", direction},
-                {"expected", Json::array({place(link.far)})},
-                {"observed", strayed ? Json::array({place(*round.strayed_to)}) : Json::array()}};
-  link.reported = !a.owner;
-  if (link.reported)
-    network_.report("fault", &a, *link.fault, fmt::format("link {} carries nothing {}", name, direction));
+  const Json fields{{"link", name},
+                    {"port", near.second},
+                    {"peer", place(link.far)},
+                    {"direction", direction},
+                    {"expected", Json::array({place(link.far)})},
+                    {"observed", strayed ? Json::array({place(*round.strayed_to)}) : Json::array()}};
+  link.is_dead = true;
+  if (a.owner) return;
+  link.fault =
+      network_.faults.open({.kind = FaultKind::kLink, .at = &a, .far = &b, .subject = "link " + name, .fields = fields},
+                           fmt::format("link {} carries nothing {}", name, direction));
 }
 
-void LinkWatch::report_alive(const End& near, Link& link, std::string_view how) {
-  if (const std::optional<Json> fault = std::exchange(link.fault, std::nullopt); fault && link.reported) {
-    network_.report("recovered", &network_.switches.at(near.first), *fault,
-                    fmt::format("link {} {}", fault->at("link").get<std::string>(), how));
-  }
+void LinkWatch::report_alive(Link& link, Recovery why) {
+  if (std::exchange(link.is_dead, false)) link.failed_rounds = 0;
+  network_.faults.close(std::exchange(link.fault, 0), why);
 }
 
 void LinkWatch::tick() {
@@ -304,7 +318,7 @@ bool LinkWatch::is_settled() const {
   return first_searches_.empty() && std::ranges::none_of(searches_, is_young) &&
          std::ranges::all_of(links_, [&](const auto& entry) {
            const auto& [near, link] = entry;
-           return link.has_worked || link.fault || !is_watchable(near, link);
+           return link.has_worked || link.is_dead || !is_watchable(near, link);
          });
 }
 
@@ -315,16 +329,12 @@ size_t LinkWatch::link_count() const {
   });
 }
 
-size_t LinkWatch::dead_count() const {
-  return std::ranges::count_if(links_, [](const auto& entry) { return entry.second.fault && entry.second.reported; });
-}
-
 Json LinkWatch::to_json() const {
   Json all = Json::array();
   for (const auto& [near, link] : links_) {
     const Switch& a = network_.switches.at(near.first);
     const Switch& b = network_.switches.at(link.far.first);
-    const char* state = link.fault ? "dead" : "unknown";
+    const char* state = link.is_dead ? "dead" : "unknown";
     if (a.links.at(near.second).up && a.connection && b.connection) state = "up";
     all.push_back({{"a", place_json(a, near.second)}, {"b", place_json(b, link.far.second)}, {"state", state}});
   }

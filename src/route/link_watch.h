@@ -21,15 +21,20 @@ class LinkWatch {
   void relist();
   void tick();
 
+  using End = std::pair<DatapathId, Port>;
+  // For links that are known otherwise than from the list or by search.
+  void connect(Switch& a, Port a_port, Switch& b, Port b_port);
+  void disconnect(End end, Recovery why = Recovery::kNotExpected);
+  void note_port_gone(const Switch& at, Port port);
+
   // No link is waiting for its first verdict, and no new one is about to be found.
   bool is_settled() const;
   // Those between connected switches.
   size_t link_count() const;
-  size_t dead_count() const;
+
   Json to_json() const;
 
  private:
-  using End = std::pair<DatapathId, Port>;
   struct Link {
     End far;
     Time watched_since = Time::max();
@@ -39,8 +44,9 @@ class LinkWatch {
     unsigned lost_in_a_row = 0;
     unsigned good_rounds = 0;
     bool has_worked = false;
-    std::optional<Json> fault;
-    bool reported = false;  // in a cluster, the owner of the lower end does that
+    bool is_dead = false;
+    FaultId fault = 0;        // in a cluster, only the owner of the lower end reports one
+    bool lacks_port = false;  // so its fault was closed, and it is not watched until the port is back
   };
   struct Round;
   struct Search {
@@ -49,14 +55,12 @@ class LinkWatch {
   };
 
   void connect_listed(Switch& at);
-  void connect(Switch& a, Port a_port, Switch& b, Port b_port);
-  void disconnect(End end);
   void discover(Switch& from);
   void start_round(const End& near, Link& link);
   void end_round(const End& near, const Round& round);
   void set_up(const End& near, const Link& link, bool up);
   void report_dead(const End& near, Link& link, const Round& round);
-  void report_alive(const End& near, Link& link, std::string_view how);
+  void report_alive(Link& link, Recovery why);
   bool is_watchable(const End& near, const Link& link) const;
 
   Network& network_;

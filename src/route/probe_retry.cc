@@ -13,7 +13,7 @@ std::optional<std::vector<Fate>> ProbeRetry::expected_of(const Header& packet, c
       at_.pending.disturbs(at_.pipeline, packet, sent)) {
     return std::nullopt;
   }
-  if (obstacle_in(run, vantages[vantage]) != Obstacle::kNone) return std::nullopt;
+  if (obstacle_in(run, vantages[vantage]) != Obstacle::kNone || !may_send(packet)) return std::nullopt;
   return fates_of(run, vantages[vantage]);
 }
 
@@ -24,10 +24,10 @@ void ProbeRetry::observe(const Request& request, Handler handler) {
 
 void ProbeRetry::tick() {
   constexpr size_t kAtOnce = 256;
-  // These are several packets each, and end as soon as the switch has dealt with them, so it sets the pace.
-  constexpr size_t kControlledAtOnce = 8;
-  while (!waiting_.empty() && under_way_ < kAtOnce && controlled_ < kControlledAtOnce &&
+  const size_t most_controlled = traits().controlled_at_once;
+  while (!waiting_.empty() && under_way_ < kAtOnce && controlled_ < most_controlled &&
          network_.is_due(waiting_.begin()->first)) {
+    if (!sender_.has_window(at_)) return network_.wake_at(network_.now + std::chrono::milliseconds(1));
     if (!at_.urgent_pace.allows(network_.now)) return network_.wake_at(at_.urgent_pace.next());
     send(std::move(waiting_.extract(waiting_.begin()).mapped()));
   }
@@ -42,6 +42,8 @@ void ProbeRetry::send(Job job) {
   // Controls bring the answer sooner, but in a long queue it is the number of packets that counts.
   constexpr size_t kShortQueue = 64;
   const ProbeRequest request{.packet = job.request.packet,
+                             .purpose = job.request.purpose,
+                             .rule = job.request.rule.get(),
                              .copies = plain ? 1 : at_.loss.copies_needed(),
                              .fates = *expected,
                              .controlled = !plain || backlog() < kShortQueue,

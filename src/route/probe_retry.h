@@ -16,12 +16,16 @@ class ProbeRetry {
     // A fate other than the expected one must be seen this many times, `spacing` apart.
     unsigned rounds = 1;
     Duration spacing{};
+    Purpose purpose = Purpose::kDiagnosis;
+    SharedRule rule;  // that it is about, if one is
   };
 
   ProbeRetry(Network& network, ProbeSender& sender, Switch& at) : network_(network), sender_(sender), at_(at) {}
 
   void observe(const Request& request, Handler handler);
   void tick();
+  bool may_send(const Header& packet) const { return sender_.route_of(at_).may_send(at_, packet); }
+  ProbeRoute::Traits traits() const { return sender_.route_of(at_).traits(); }
   size_t backlog() const { return waiting_.size() + under_way_; }
 
   // What the packet should do now; null if it must not be sent, or would show nothing certain.

@@ -1,43 +1,11 @@
-// Sends packets through the data plane and gathers what comes back.
-//
-// Silence proves nothing alone, so a request can bring controls. The first follows the probe over the link that it came
-// in by. Once that is back, the probed switch itself sends each packet that was to be seen, out of the port that it
-// was to take. If these come back too, then the way in, the ways out and the catchers all work, and the probe has had
-// its time: the result is conclusive.
+// Sends packets through the data plane, each switch's by its route, and gathers what comes back.
 #pragma once
-
-#include <boost/container/small_vector.hpp>
 
 #include "network/network.h"
 #include "network/stamp.h"
+#include "route/probe_route.h"
 
 namespace flowproof {
-
-struct ProbeRequest {
-  Header packet;
-  unsigned copies = 1;
-  // What the packet may be expected to do. Their sightings are the controls.
-  std::vector<Fate> fates;
-  bool controlled = false;
-  // Ends as soon as the result is clear, where otherwise it would wait out the time for packets that it did not expect.
-  bool hasty = false;
-  // Ends with its controls, allowing only for the usual jitter. Hasty requests do so too.
-  bool brisk = false;
-  // Its handler wakes the switch if need be; most do not.
-  bool routine = false;
-};
-
-struct ProbeResult {
-  const Header* packet = nullptr;
-  boost::container::small_vector<Fate, 1> copies;
-  bool conclusive = false;
-  Time sent;
-  Time last_seen;
-
-  // What happened, taking into account that packets get lost, but not made up. If the copies agree with `expected`,
-  // it is one of those.
-  Fate fate(const std::vector<Fate>& expected) const;
-};
 
 // Where a ping came back from.
 struct Echo {
@@ -53,20 +21,34 @@ class ProbeSender {
 
   ProbeSender(Network& network, const StampKey& key) : network_(network), stamper_(key) {}
 
+  void set_route(RouteKind kind, ProbeRoute& route) { routes_[static_cast<size_t>(kind)] = &route; }
+  ProbeRoute& route_of(const Switch& at) const { return *routes_[static_cast<size_t>(at.route)]; }
+
   // Handlers are called once, and never from inside these. Returns the number of packets sent.
   size_t send(Switch& target, ProbeRequest request, ProbeHandler handler);
-  // Sends one packet out of a port, or to port::kTable.
+  // Has the switch send one packet out of a port, or to port::kTable.
   void ping(Switch& from, Port out_port, const Header& packet, PingHandler handler);
+  // For a route that sends a ping in its own way. Returns the serial number that it must bear.
+  uint64_t expect_echo(Switch& from, Duration patience, PingHandler handler);
+  Stamper::Stamp stamp(uint64_t serial) { return stamper_.stamp(serial); }
+
   // Returns false if the packet is none of ours.
   bool take(Switch& at, const openflow::PacketIn& packet, Time arrived);
+  // For a frame that a hook of `at`, which may be null, took out. `port_of` says by which port it left the probed
+  // switch, or that it does not count.
+  void take_hooked(Switch* at, const HookCatch& caught,
+                   const std::function<std::optional<Port>(const Switch&)>& port_of);
   void tick();
-  // Whether the steady cycles may send more in this step. When they ask for more than we can do, they must slow down:
+
+  // Whether the steady rounds may send more in this step. When they ask for more than we can do, they must slow down:
   // long steps and long queues would make every probe late.
   bool has_room() const {
     constexpr size_t kPerStep = 640;
     constexpr size_t kUnderWay = 8192;
     return started_in_step_ < kPerStep && flights_.size() < kUnderWay;
   }
+  // Whether the switch's route can take another probe that is not routine.
+  bool has_window(const Switch& at) const;
 
  private:
   struct Flight {
@@ -76,23 +58,26 @@ class ProbeSender {
     ProbeResult result;
     ProbeHandler probe_handler;
     PingHandler ping_handler;
-    size_t controls_out = 0;
-    bool control_failed = false;
-    bool swept = false;
+    std::optional<RouteKind> window;  // that it counts in, until it is seen
+    bool straggles = true;
     Time deadline;
   };
 
   // Of any of its copies. Null once it has ended.
   Flight* find(uint64_t serial);
   Flight& start(Switch& target, unsigned copies, Duration patience);
-  void send(const Switch& from, Port in_port, Port out_port, const Header& packet, uint64_t serial);
-  void send_control(uint64_t flight, Switch& from, Port out_port, const Header& packet, Echo expected, bool is_first);
-  void take_control(uint64_t serial, bool arrived, bool is_first);
+  void leave_window(Flight& flight);
+  void end_controls(uint64_t serial, bool arrived, bool overtook);
+  void note_answer(Flight& flight, uint64_t serial, Time arrived);
+  void add_sighting(Flight& flight, uint64_t serial, Port port, ByteView frame, Time arrived);
   void end_at(Flight& flight, Time deadline);
   void finish(Flight& flight, const std::optional<Echo>& echo = std::nullopt);
 
   Network& network_;
   Stamper stamper_;
+  std::array<ProbeRoute*, 4> routes_{};
+  std::array<size_t, 4> unseen_{};
+  boost::unordered_flat_map<const Switch*, size_t> unseen_at_;
   boost::unordered_flat_map<uint64_t, std::unique_ptr<Flight>> flights_;
   unsigned most_copies_ = 1;
   size_t started_in_step_ = 0;

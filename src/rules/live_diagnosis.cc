@@ -4,17 +4,42 @@
 
 namespace flowproof {
 
-LiveDiagnosis::LiveDiagnosis(Switch& at, ProbeRetry& retry, Diagnosis::Scope scope, const Limits& limits, uint64_t seed)
-    : retry_(retry),
+namespace {
+
+// The first table is left to the probes, which can tell a lost rule there from one that has fallen.
+bool is_unlisted(const Pipeline& listed, const Rule& rule) {
+  if (rule.table == 0 || listed.find(rule) != nullptr) return false;
+  return std::ranges::none_of(listed.table(rule.table).overlapping(Cube(rule.match), 0), [&](const Rule* other) {
+    return rule.match.covers(other->match) && other->actions->same_as(*rule.actions);
+  });
+}
+
+}  // namespace
+
+LiveDiagnosis::LiveDiagnosis(Network& network, Switch& at, ProbeRetry& retry, Diagnosis::Scope scope,
+                             const Limits& limits, uint64_t seed, const Pipeline* snapshot)
+    : network_(network),
+      retry_(retry),
+      snapshot_(snapshot),
       limits_(limits),
-      diagnosis_(at.probes.prober(), scope, seed, [](const Rule* rule) { return rule->expires(); }) {}
+      diagnosis_(snapshot != nullptr ? at.probes.prober().looking_at(*snapshot) : at.probes.prober(), scope, seed,
+                 [](const Rule* rule) { return rule->expires(); }) {
+  if (at.listed)
+    diagnosis_.suppose_missing([&at](const Rule* rule) { return at.listed && is_unlisted(*at.listed, *rule); });
+}
 
 bool LiveDiagnosis::advance() {
   if (spoilt_) return true;
   if (batch_->out > 0) return false;
-  for (const auto& [observation, established] : std::exchange(batch_->results, {})) {
-    if (established) diagnosis_.observe(observation.packet, observation.vantage, observation.observed);
-    unanswered_ += static_cast<size_t>(!established);
+  for (const auto& [seen, on_seen] : std::exchange(batch_->results, {})) {
+    const std::vector<Vantage>& vantages = diagnosis_.prober().vantages();
+    if (seen.expected.empty() || (snapshot_ != nullptr && seen.expected != fates_of(interpret(*snapshot_, seen.packet),
+                                                                                    vantages.at(seen.vantage)))) {
+      ++unanswered_;
+      continue;
+    }
+    diagnosis_.observe(seen.packet, seen.vantage, seen.observed);
+    if (on_seen) on_seen(seen);
   }
   // If much cannot be established, more questions will not help.
   const bool futile = unanswered_ > 64 && unanswered_ > sent_ / 2;
@@ -25,85 +50,28 @@ bool LiveDiagnosis::advance() {
   return batch_->out == 0;
 }
 
-void LiveDiagnosis::ask(const Header& packet, size_t vantage) {
+void LiveDiagnosis::ask(const Header& packet, size_t vantage, SharedRule rule,
+                        std::function<void(const Observation&)> on_seen) {
   ++sent_;
   ++batch_->out;
-  retry_.observe({.packet = packet, .vantage = vantage, .rounds = 2},
-                 [batch = batch_, index = batch_->results.size()](const std::optional<Fate>& fate) {
-                   if (fate) batch->results[index].first.observed = *fate;
-                   batch->results[index].second = fate.has_value();
+  const Purpose purpose = rule ? Purpose::kAudit : Purpose::kDiagnosis;
+  retry_.observe({.packet = packet, .vantage = vantage, .rounds = 2, .purpose = purpose, .rule = std::move(rule)},
+                 [&retry = retry_, &network = network_, batch = batch_,
+                  index = batch_->results.size()](const std::optional<Fate>& fate) {
                    --batch->out;
+                   if (!fate) return;
+                   Observation& seen = batch->results[index].observation;
+                   seen.observed = *fate;
+                   seen.expected =
+                       retry.expected_of(seen.packet, seen.vantage, network.now).value_or(std::vector<Fate>());
                  });
-  batch_->results.emplace_back(Observation{packet, vantage}, false);
+  batch_->results.push_back({{packet, vantage}, std::move(on_seen)});
 }
 
 void LiveDiagnosis::note(const Delta& delta) {
   spoilt_ |= !delta.groups.empty();
   for (const Delta::RuleChange& change : delta.rules)
     spoilt_ = spoilt_ || diagnosis_.is_affected_by(change.entry(), change.before.get());
-}
-
-Json to_json(const RuleFault& fault) {
-  Json fields{{"kind", name_of(fault.kind)}};
-  fields.update(to_json(*fault.rule));
-  if (fault.beaten_by) fields["beaten_by"] = to_json(*fault.beaten_by);
-  fields["expected"] = to_json(fault.witness.expected.front());
-  fields["observed"] = to_json(fault.witness.observed);
-  fields["probe"] = probe_json(fault.witness.packet);
-  if (fault.partial) fields["partial"] = true;
-  for (const SharedRule& rule : fault.also_affects) fields["also_affects"].push_back(to_json(*rule));
-  for (const SharedRule& rule : fault.or_else) fields["or_else"].push_back(to_json(*rule));
-  fields["repair"] = repairs_for(fault);
-  return fields;
-}
-
-std::string to_text(const RuleFault& fault) {
-  const Observation& witness = fault.witness;
-  std::string what =
-      fault.kind == RuleFault::Kind::kMissing ? "is missing from the data plane" : "has the wrong action";
-  if (fault.beaten_by) what = "loses to " + to_text(*fault.beaten_by);
-  return fmt::format("rule {} {}{}: a probe should go {}, and goes {}", to_text(*fault.rule), what,
-                     fault.partial ? ", for some packets" : "", to_text(witness.expected.front(), witness.packet),
-                     to_text(witness.observed, witness.packet));
-}
-
-std::vector<std::string> diff_of(const std::vector<RecoveredRule>& table, const std::vector<RuleFault>& faults) {
-  using enum RecoveredRule::Status;
-  std::vector<std::string> lines;
-  for (const RuleFault& fault : faults) {
-    if (fault.beaten_by)
-      lines.push_back(fmt::format("~ {}  is below  {}", to_text(*fault.rule), to_text(*fault.beaten_by)));
-    if (fault.partial) lines.push_back(fmt::format("~ {}  takes only some of its packets", to_text(*fault.rule)));
-  }
-  for (const RecoveredRule& one : table) {
-    if (one.status == kMissing) lines.push_back("- " + to_text(*one.intended));
-    if (one.status == kWrongAction)
-      lines.push_back(fmt::format("! {}  acts as  {}", to_text(*one.intended), one.actual.actions->text));
-  }
-  for (const RecoveredRule& one : table) {
-    if (one.status == kUnknown) lines.push_back("? " + to_text(*one.intended));
-  }
-  return lines;
-}
-
-std::vector<std::string> repairs_for(const RuleFault& fault) {
-  // An add replaces an entry in one step, so no packet meets a gap. The rule that has risen goes back down first:
-  // that alone may free all that it covers.
-  std::vector<SharedRule> rules{fault.rule};
-  if (fault.beaten_by) rules.insert(rules.begin(), fault.beaten_by);
-  rules.insert(rules.end(), fault.or_else.begin(), fault.or_else.end());
-  // A later table goes first, so that no packet is sent on to a table that is not ready for it.
-  std::ranges::stable_sort(rules, std::greater(), &Rule::table);
-  // On a switch where the newest rule wins, the one that should win must come last.
-  if (fault.beaten_by) {
-    std::vector<SharedRule> others = fault.also_affects;
-    std::ranges::sort(others, {}, &Rule::priority);
-    rules.insert(rules.end() - 1, others.begin(), others.end());
-  }
-  std::vector<std::string> commands;
-  commands.reserve(rules.size());
-  for (const SharedRule& rule : rules) commands.push_back("add " + openflow::flow_text(*rule));
-  return commands;
 }
 
 }  // namespace flowproof

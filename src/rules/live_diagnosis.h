@@ -13,12 +13,16 @@ class LiveDiagnosis {
     size_t rounds = SIZE_MAX;
   };
 
-  LiveDiagnosis(Switch& at, ProbeRetry& retry, Diagnosis::Scope scope, const Limits& limits, uint64_t seed);
+  // With a `snapshot`, it reasons about that, and leaves out the packets that have come to fare otherwise since.
+  LiveDiagnosis(Network& network, Switch& at, ProbeRetry& retry, Diagnosis::Scope scope, const Limits& limits,
+                uint64_t seed, const Pipeline* snapshot = nullptr);
 
   Diagnosis& diagnosis() { return diagnosis_; }
   void set_limits(const Limits& limits) { limits_ = limits; }
-  // Adds a probe to those that the diagnosis will think of.
-  void ask(const Header& packet, size_t vantage);
+  // Adds a probe to those that the diagnosis will think of; with a `rule`, to prove that. `on_seen` is called from
+  // advance(), if the packet's fate is established.
+  void ask(const Header& packet, size_t vantage, SharedRule rule = nullptr,
+           std::function<void(const Observation&)> on_seen = {});
   // Sends the next batch once the last is in. Returns whether the diagnosis is over.
   bool advance();
   // For a changed rule or vantage. If it matters to what was seen, the diagnosis is spoilt, and must be dropped.
@@ -29,12 +33,18 @@ class LiveDiagnosis {
   size_t unanswered() const { return unanswered_; }
 
  private:
+  struct Asked {
+    Observation observation;  // its expected fates stay empty unless its fate is established
+    std::function<void(const Observation&)> on_seen;
+  };
   struct Batch {
-    std::vector<std::pair<Observation, bool>> results;  // and whether it was established
+    std::vector<Asked> results;
     size_t out = 0;
   };
 
+  Network& network_;
   ProbeRetry& retry_;
+  const Pipeline* snapshot_;
   Limits limits_;
   Diagnosis diagnosis_;
   std::shared_ptr<Batch> batch_ = std::make_shared<Batch>();
@@ -43,13 +53,5 @@ class LiveDiagnosis {
   size_t unanswered_ = 0;
   bool spoilt_ = false;
 };
-
-// The fields of a `fault` event, and a line for people.
-Json to_json(const RuleFault& fault);
-std::string to_text(const RuleFault& fault);
-// What the switch runs, against what it should: "- " missing, "~ " out of order, "! " other actions, "? " unknown.
-std::vector<std::string> diff_of(const std::vector<RecoveredRule>& table, const std::vector<RuleFault>& faults);
-// The flow commands that would mend a fault, in an order that makes nothing worse on the way.
-std::vector<std::string> repairs_for(const RuleFault& fault);
 
 }  // namespace flowproof

@@ -40,7 +40,8 @@ void ProbeRounds::clear() {
 void ProbeRounds::enqueue(const Rule* rule) {
   SharedWatch& watch = watches_[rule];
   if (watch) return;
-  watch = std::make_shared<Watch>(Watch{.rule = at_.pipeline.share(rule)});
+  watch =
+      std::make_shared<Watch>(Watch{.rule = at_.pipeline.share(rule), .visits = static_cast<unsigned>(queue_.size())});
   queue_.push_back(watch);
 }
 
@@ -69,7 +70,9 @@ void ProbeRounds::think() {
 
 void ProbeRounds::hurry(const SharedRule& rule) {
   constexpr size_t kMaxHurried = 256;
-  if (network_.options.probes && hurried_.size() < kMaxHurried) hurried_.push_back(rule);
+  if (!network_.options.probes || hurried_.size() == kMaxHurried) return;
+  hurried_.push_back(rule);
+  network_.wake_at(std::max(next_burst_, network_.now));
 }
 
 std::optional<Time> ProbeRounds::last_proof(const Rule* rule) const {
@@ -101,7 +104,8 @@ void ProbeRounds::plan_orders(const Rule* rule, Watch& watch) {
   }
 }
 
-size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage) {
+size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage,
+                         Purpose purpose) {
   std::optional<std::vector<Fate>> expected = retry_.expected_of(packet, run, vantage, network_.now);
   if (!expected) return 0;
   const bool silent = is_among({}, *expected);
@@ -109,18 +113,54 @@ size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const R
   expiry_.note_probe(watch->rule.get(), 1);
   // A silent probe needs no companion here: the heartbeats on its link are that, and nothing is claimed unless it
   // fails.
-  return sender_.send(at_, {.packet = packet, .routine = true},
-                      [this, watch, vantage, silent, fates = std::move(*expected)](const ProbeResult& result) {
-                        if (!is_among(result.copies[0], fates)) {
-                          at_.wake = true;
-                          if (watch->rule) faults_.suspect(watch->rule, *result.packet, vantage);
-                          return;
-                        }
-                        watch->last_proof = result.sent;
-                        if (silent) return;
-                        at_.loss.add(0, 1);
-                        expiry_.note_proof(watch->rule.get());
-                      });
+  ProbeRequest request{
+      .packet = packet, .purpose = purpose, .rule = watch->rule.get(), .fates = std::move(*expected), .routine = true};
+  return sender_.send(at_, std::move(request), [this, watch, vantage, silent](const ProbeResult& result) {
+    const ProbeRequest& sent = *result.request;
+    if (!is_among(result.copies[0], sent.fates)) {
+      at_.wake = true;
+      if (watch->rule) faults_.suspect(watch->rule, sent.packet, vantage);
+      return;
+    }
+    // Silence from a switch that returns nothing at all proves nothing.
+    const bool is_deaf = at_.unanswered > kMaxUnanswered || at_.overloaded_until > result.sent;
+    if (sent.purpose == Purpose::kRound && !(silent && is_deaf)) watch->last_proof = result.sent;
+    if (silent) return;
+    at_.loss.add(0, 1);
+    expiry_.note_proof(watch->rule.get());
+  });
+}
+
+size_t ProbeRounds::try_packet(const Header& packet) {
+  const Run run = interpret(at_.pipeline, packet);
+  const Rule* last = nullptr;
+  for (const Step& step : run.steps) {
+    if (step.rule == nullptr) continue;
+    if (step.rule->expires() || faults_.is_busy_with(step.rule)) return 0;
+    last = step.rule;
+  }
+  if (last == nullptr) return 0;
+  const auto watch = watches_.find(last);
+  return send(
+      watch != watches_.end() ? watch->second : std::make_shared<Watch>(Watch{.rule = at_.pipeline.share(last)}),
+      packet, run, 0, Purpose::kCacheEntry);
+}
+
+size_t ProbeRounds::send_own_probe(const SharedWatch& watch, const ProbeSet::Entry& entry, bool is_fresh) {
+  const Rule* rule = watch->rule.get();
+  const Prober& prober = at_.probes.prober();
+  // Even if the entry is stale: both ways check it against the pipeline as it is now.
+  std::optional<Probe> probe;
+  if (is_fresh) {
+    probe = prober.vary(at_.probes.question_for(rule), entry.packet(), entry.vantage, network_.random);
+  } else if (entry.vantage < prober.vantages().size()) {
+    probe = {.packet = entry.packet(), .vantage = entry.vantage};
+    if (!try_probe(at_.pipeline, at_.probes.question_for(rule), prober.vantages()[entry.vantage], *probe).good)
+      probe.reset();
+  }
+  if (probe) return send(watch, probe->packet, probe->present, probe->vantage, Purpose::kRound);
+  at_.probes.mark_stale(rule);
+  return 0;
 }
 
 size_t ProbeRounds::visit(const SharedWatch& shared, bool all_orders) {
@@ -128,28 +168,23 @@ size_t ProbeRounds::visit(const SharedWatch& shared, bool all_orders) {
   const Rule* rule = watch.rule.get();
   const ProbeSet::Entry* entry = entry_of(watch);
   if (entry == nullptr || faults_.is_busy_with(rule) || !expiry_.may_probe(rule)) return 0;
-  size_t sent = 0;
-  if (entry->verdict == Verdict::kProvable) {
-    // Even if stale: vary() checks it against the pipeline as it is now.
-    if (const auto probe =
-            at_.probes.prober().vary(at_.probes.question_for(rule), entry->packet(), entry->vantage, network_.random)) {
-      sent += send(shared, probe->packet, probe->present, probe->vantage);
-    } else {
-      at_.probes.mark_stale(rule);
-    }
-  }
+  // Under overload the usual port may be one that loses frames.
+  const bool is_fresh =
+      ++watch.visits % sender_.route_of(at_).traits().rounds_per_header == 0 || at_.overloaded_until > network_.now;
+  size_t sent = entry->verdict == Verdict::kProvable ? send_own_probe(shared, *entry, is_fresh) : 0;
   if (!network_.options.checks_priorities || entry->stale) return sent;
   if (watch.planned_in != vantage_epoch_) plan_orders(rule, watch);
   for (size_t i = 0; i < (all_orders ? watch.order_probes.size() : std::min<size_t>(watch.order_probes.size(), 1));
        ++i) {
-    const auto& [words, vantage] = watch.order_probes[watch.next_order_probe++ % watch.order_probes.size()];
+    const auto& [words, vantage] = watch.order_probes[watch.next_order_probe % watch.order_probes.size()];
+    watch.next_order_probe += static_cast<size_t>(is_fresh || all_orders);
     Header packet;
     std::ranges::copy(words, packet.words.begin());
     const Run run = interpret(at_.pipeline, packet);
     const auto& vantages = at_.probes.prober().vantages();
     if (run.took(rule) && vantage < vantages.size() &&
         obstacle_for(at_.probes.question_for(rule), run, vantages[vantage]) == Obstacle::kNone) {
-      sent += send(shared, packet, run, vantage);
+      sent += send(shared, packet, run, vantage, Purpose::kOrder);
     } else {
       watch.planned_in = 0;
     }
@@ -170,6 +205,8 @@ void ProbeRounds::fetch_ahead() {
 
 void ProbeRounds::tick() {
   constexpr size_t kVisitsPerTick = 128;
+  constexpr size_t kSlowerUnderOverload = 32;
+  const bool in_bursts = network_.is_crowded() || sender_.route_of(at_).traits().works_in_bursts;
   if (!at_.can_probe() || !network_.is_due(next_burst_)) return;
   if (at_.unanswered > kMaxUnanswered) return network_.wake_at(network_.now + 5ms);
   if (network_.is_crowded() && sender_.has_room() && at_.steady_pace.allows(network_.now)) fetch_ahead();
@@ -177,7 +214,7 @@ void ProbeRounds::tick() {
     if (visits == kVisitsPerTick || (visits == 0 && !sender_.has_room())) return network_.wake_at(network_.now + 1ms);
     // In small bursts, which costs fewer wake-ups than one packet at a time.
     if (!at_.steady_pace.allows(network_.now)) {
-      if (network_.is_crowded()) next_burst_ = at_.steady_pace.next_burst();
+      if (in_bursts) next_burst_ = at_.steady_pace.next_burst();
       return network_.wake_at(std::max({at_.steady_pace.next(), next_burst_, network_.now + 2ms}));
     }
     // They get every other turn at most, so that churn cannot starve the round.
@@ -203,7 +240,8 @@ void ProbeRounds::tick() {
       drop(watch->rule.get());
       continue;
     }
-    at_.steady_pace.spend(visit(watch, false) * at_.round_trip.congestion());
+    const size_t slowness = at_.overloaded_until > network_.now ? kSlowerUnderOverload : at_.round_trip.congestion();
+    at_.steady_pace.spend(visit(watch, false) * slowness);
     queue_.push_back(std::move(watch));
   }
 }

@@ -1,5 +1,5 @@
-// The steady cycle of one switch: every provable rule in turn, each time with a new header, and with the next of its
-// priority probes.
+// The steady rounds of one switch: every provable rule in turn, with a new header and the next of its priority
+// probes. On a route where each header takes a cache entry, most rounds send the same packets again instead.
 #pragma once
 
 #include "rules/rule_faults.h"
@@ -17,11 +17,13 @@ class ProbeRounds {
   void note_new_vantages() { ++vantage_epoch_; }
   // Probes the rule, and its overlaps, ahead of its turn.
   void hurry(const SharedRule& rule);
+  // Sends one packet as a probe of the last rule that it should meet, if that does no harm. Returns how many it sent.
+  size_t try_packet(const Header& packet);
   void tick();
   // Does a slice of the searching.
   void think();
 
-  // When a probe of the rule last fared as it should.
+  // When the rule's own probe last fared as it should.
   std::optional<Time> last_proof(const Rule* rule) const;
   // How long the last full round took.
   Duration period() const { return period_; }
@@ -34,6 +36,7 @@ class ProbeRounds {
     uint64_t planned_in = 0;      // the epoch of its priority probes; 0 if they are out of date
     std::vector<std::pair<std::array<uint64_t, kWireWords>, uint8_t>> order_probes;  // with their vantages
     size_t next_order_probe = 0;
+    unsigned visits = 0;  // from anywhere, so that the rules get their new headers in different rounds
     std::optional<Time> last_proof;
   };
 
@@ -44,10 +47,11 @@ class ProbeRounds {
   void drop(const Rule* rule);
   const ProbeSet::Entry* entry_of(Watch& watch) const;
   void fetch_ahead();
-  // Returns the number of packets sent.
+  // These return the number of packets sent.
+  size_t send_own_probe(const SharedWatch& watch, const ProbeSet::Entry& entry, bool is_fresh);
   size_t visit(const SharedWatch& shared, bool all_orders);
   void plan_orders(const Rule* rule, Watch& watch);
-  size_t send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage);
+  size_t send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage, Purpose purpose);
 
   Network& network_;
   ProbeSender& sender_;

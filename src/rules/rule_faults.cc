@@ -9,10 +9,31 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr unsigned kRoundsBeforeAlarm = 3;
 constexpr Duration kRoundSpacing = 40ms;
 constexpr size_t kMaxSuspects = 64;
 constexpr unsigned kRepairAttempts = 3;
+
+Fault report_of(const Switch& at, const RuleFault& fault, Json fields) {
+  using enum RuleFault::Kind;
+  const FaultKind kind = fault.kind == kMissing
+                             ? FaultKind::kMissing
+                             : (fault.kind == kPriority ? FaultKind::kPriority : FaultKind::kWrongAction);
+  return {.kind = kind,
+          .at = &at,
+          .rule = fault.rule,
+          .subject = "rule " + to_text(*fault.rule),
+          .fields = std::move(fields)};
+}
+
+bool has_lost_a_port(const Switch& at, const Observation& witness) {
+  const auto is_gone = [&](Port port) {
+    const auto found = at.ports.find(port);
+    return port != port::kController && (found == at.ports.end() || !found->second.receives);
+  };
+  const auto names_one = [&](const Fate& fate) { return std::ranges::any_of(fate, is_gone, &Sighting::port); };
+  return is_gone(static_cast<Port>(witness.packet.get(field::kInPort))) || names_one(witness.observed) ||
+         std::ranges::any_of(witness.expected, names_one);
+}
 
 }  // namespace
 
@@ -20,18 +41,9 @@ void RuleFaults::suspect(const SharedRule& rule, const Header& packet, size_t va
   // The cycle will come by the others again.
   if (suspects_.size() >= kMaxSuspects || is_busy_with(rule.get())) return;
   suspects_.emplace(rule.get(), rule);
-  expiry_.note_probe(rule.get(), kRoundsBeforeAlarm * at_.loss.copies_needed());
-  retry_.observe({packet, vantage, kRoundsBeforeAlarm, kRoundSpacing}, [=, this](const std::optional<Fate>& fate) {
-    const auto expected = retry_.expected_of(packet, vantage, network_.now);
-    if (!fate || !expected || is_among(*fate, *expected)) {
-      if (fate && !fate->empty()) at_.loss.add(1, 2);
-      suspects_.erase(rule.get());
-      return;
-    }
-    expiry_.check(rule, [this, failure = Failure{rule, {packet, vantage, *expected, *fate}}](bool is_fault) {
-      is_fault ? failures_.push_back(failure) : void(suspects_.erase(failure.rule.get()));
-      network_.wake_at(network_.now);
-    });
+  recheck_.run(rule, packet, vantage, [this, rule](const Recheck::Result& result) {
+    if (result.came_back) at_.loss.add(1, 2);
+    result.failure ? failures_.push_back({rule, *result.failure}) : void(suspects_.erase(rule.get()));
   });
 }
 
@@ -42,7 +54,7 @@ void RuleFaults::start_diagnosis() {
       .probes = network_.options.diagnoses && spoilt_in_a_row_ < 2 ? 96 + (8 * failures_.size()) : 0,
       .batch = 64,
       .rounds = 4};
-  diagnosis_.emplace(at_, retry_, Diagnosis::Scope::kAroundFaults, limits, network_.random.next());
+  diagnosis_.emplace(network_, at_, retry_, Diagnosis::Scope::kAroundFaults, limits, network_.random.next());
   diagnosed_ = std::exchange(failures_, {});
   for (const auto& [rule, seen] : diagnosed_) {
     if (at_.pipeline.share(rule.get()) &&
@@ -96,40 +108,37 @@ void RuleFaults::open(RuleFault fault, const std::vector<std::string>& diff) {
            rule->priority < known.rule->priority &&
            interpret(at_.pipeline, fault.witness.packet, {.without = {&rule, 1}}).took(known.beaten_by.get());
   });
-  Json fields;
-  if (!consequence) {
-    constexpr size_t kDiffLines = 16;
-    fields = to_json(fault);
-    for (const std::string& line : diff) {
-      if (network_.options.diagnoses && !line.starts_with('?') && fields["diagnosis"].size() < kDiffLines)
-        fields["diagnosis"].push_back(line);
-    }
-    network_.report("fault", &at_, fields, to_text(fault));
-  }
-  open_[rule] = {.fault = std::move(fault), .fields = std::move(fields), .next_check = network_.now};
+  OpenFault& open = open_[rule] = {.fault = std::move(fault), .next_check = network_.now};
   set_faulty(rule, true);
+  if (consequence) return;
+  constexpr size_t kDiffLines = 16;
+  Json fields = to_json(open.fault);
+  for (const std::string& line : diff) {
+    if (network_.options.diagnoses && !line.starts_with('?') && fields["diagnosis"].size() < kDiffLines)
+      fields["diagnosis"].push_back(line);
+  }
+  open.report = report_of(at_, open.fault, std::move(fields));
+  open.id = network_.faults.open(*open.report, to_text(open.fault));
 }
 
 void RuleFaults::note_lost(const SharedRule& rule) {
   RuleFault fault{.rule = rule};
-  Json fields{{"kind", name_of(fault.kind)}};
-  fields.update(to_json(*rule));
+  Json fields = to_json(*rule);
   fields.update({{"expected", Json::array()},
                  {"observed", Json::array()},
                  {"detail", "the switch lost the rule while the monitor was down"},
                  {"repair", repairs_for(fault)}});
-  network_.report("fault", &at_, fields, fmt::format("rule {} was lost while the monitor was down", to_text(*rule)));
-  open_[rule.get()] = {.fault = std::move(fault), .fields = std::move(fields), .by_dump = true};
+  const Fault report = report_of(at_, fault, std::move(fields));
+  const FaultId id =
+      network_.faults.open(report, fmt::format("rule {} was lost while the monitor was down", to_text(*rule)));
+  open_[rule.get()] = {.fault = std::move(fault), .report = report, .id = id, .by_dump = true};
   set_faulty(rule.get(), true);
 }
 
-void RuleFaults::close(const Rule* rule, std::string_view why) {
-  auto closed = open_.extract(rule);
+void RuleFaults::close(const Rule* rule, Recovery why) {
+  const auto closed = open_.extract(rule);
   set_faulty(rule, false);
-  Json& fields = closed.mapped().fields;
-  if (fields.is_null()) return;
-  fields["reason"] = why;
-  network_.report("recovered", &at_, fields, fmt::format("rule {}: {}", to_text(*closed.mapped().fault.rule), why));
+  network_.faults.close(closed.mapped().id, why);
 }
 
 void RuleFaults::note(const Delta& delta, bool is_sent) {
@@ -137,7 +146,7 @@ void RuleFaults::note(const Delta& delta, bool is_sent) {
   for (const Delta::RuleChange& change : delta.rules) {
     if (!open_.contains(change.before.get())) continue;
     if (change.changes_forwarding() || (is_sent && open_.at(change.before.get()).by_dump)) {
-      close(change.before.get(), change.after ? "the controller changed it" : "it is no longer expected");
+      close(change.before.get(), change.after ? Recovery::kRuleChanged : Recovery::kNotExpected);
       continue;
     }
     auto moved = open_.extract(change.before.get());
@@ -156,9 +165,44 @@ void RuleFaults::note_new_vantages() {
 
 void RuleFaults::check_dump(OpenFault& open) {
   open.next_check = network_.now + std::max<Duration>(1s, 20ms * open_.size());
-  expiry_.look_up(open.fault.rule, [this, held = open.fault.rule](bool /*answered*/, std::optional<uint64_t> packets) {
-    if (packets && open_.contains(held.get())) close(held.get(), "the switch lists it again");
+  expiry_.look_up(open.fault.rule, [this, held = open.fault.rule](bool answered, std::optional<uint64_t> packets) {
+    const auto found = open_.find(held.get());
+    if (found == open_.end()) return;
+    if (packets) return close(held.get(), Recovery::kListedAgain);
+    OpenFault& lost = found->second;
+    lost.may_repair = true;
+    if (answered && lost.report && !network_.faults.is_open(lost.id))
+      lost.id = network_.faults.open(*lost.report, fmt::format("rule {} is still lost", to_text(*held)));
   });
+}
+
+// For when the rules, the ports or the tags have changed around the packet. Returns whether there is another.
+bool RuleFaults::renew_witness(OpenFault& open) {
+  const Rule* rule = open.fault.rule.get();
+  Observation& witness = open.fault.witness;
+  const ProbeSet::Entry* entry = at_.probes.find(rule);
+  if (entry == nullptr || entry->stale || at_.quiet_at > network_.now) return false;
+  if (entry->verdict != Verdict::kProvable) {
+    // A rule that a dead link keeps out of sight is still wrong.
+    if (has_lost_a_port(at_, witness)) {
+      unprovable_.emplace_back(rule, Recovery::kPortGone);
+    } else if (!interpret(at_.pipeline, witness.packet).took(rule) && entry->verdict != Verdict::kUnobservable) {
+      unprovable_.emplace_back(rule, Recovery::kNoProbe);
+    }
+    return false;
+  }
+  const Header retagged = retag(witness.packet, entry->vantage);
+  const bool serves = !has_lost_a_port(at_, witness) && retry_.expected_of(retagged, entry->vantage, network_.now) &&
+                      interpret(at_.pipeline, retagged).took(rule);
+  if (!serves && at_.pending.disturbs(at_.pipeline, witness.packet, network_.now)) return false;
+  witness.packet = serves ? retagged : entry->packet();
+  witness.vantage = entry->vantage;
+  if (!serves) {
+    witness.expected =
+        fates_of(interpret(at_.pipeline, witness.packet), at_.probes.prober().vantages().at(entry->vantage));
+    witness.observed.clear();
+  }
+  return true;
 }
 
 void RuleFaults::check(OpenFault& open) {
@@ -167,33 +211,31 @@ void RuleFaults::check(OpenFault& open) {
   open.next_check =
       network_.now +
       std::max<Duration>(100ms, from_seconds(4 * packets * static_cast<double>(open_.size()) / network_.options.rate));
-  const Rule* rule = open.fault.rule.get();
-  Observation& witness = open.fault.witness;
-  if (!retry_.expected_of(witness.packet, witness.vantage, network_.now) ||
-      !interpret(at_.pipeline, witness.packet).took(rule)) {
-    // The rules or the tags have changed around it.
-    const ProbeSet::Entry* entry = at_.probes.find(rule);
-    if (entry == nullptr || entry->stale || entry->verdict != Verdict::kProvable) return;
-    const Header retagged = retag(witness.packet, entry->vantage);
-    const bool serves =
-        retry_.expected_of(retagged, entry->vantage, network_.now) && interpret(at_.pipeline, retagged).took(rule);
-    if (!serves && at_.pending.disturbs(at_.pipeline, witness.packet, network_.now)) return;
-    witness.packet = serves ? retagged : entry->packet();
-    witness.vantage = entry->vantage;
-  }
+  const Observation& witness = open.fault.witness;
+  const bool serves = !has_lost_a_port(at_, witness) &&
+                      retry_.expected_of(witness.packet, witness.vantage, network_.now) &&
+                      interpret(at_.pipeline, witness.packet).took(open.fault.rule.get());
+  if (!serves && !renew_witness(open)) return;
   open.checking = true;
   at_.steady_pace.spend(1);
-  retry_.observe({witness.packet, witness.vantage},
-                 [this, held = open.fault.rule, witness](const std::optional<Fate>& fate) {
-                   const auto found = open_.find(held.get());
-                   if (found == open_.end()) return;
-                   OpenFault& checked = found->second;
-                   const auto expected = retry_.expected_of(witness.packet, witness.vantage, network_.now);
-                   checked.checking = false;
-                   checked.passes = fate && expected && is_among(*fate, *expected) ? checked.passes + 1 : 0;
-                   if (checked.passes > 0) checked.next_check = network_.now + kRoundSpacing;
-                   if (checked.passes >= 2) close(held.get(), "it works again");
-                 });
+  retry_.observe(
+      {.packet = witness.packet, .vantage = witness.vantage, .purpose = Purpose::kRecovery, .rule = open.fault.rule},
+      [this, rule = open.fault.rule, witness](const std::optional<Fate>& fate) { take_check(rule, witness, fate); });
+}
+
+void RuleFaults::take_check(const SharedRule& rule, const Observation& witness, const std::optional<Fate>& fate) {
+  const auto found = open_.find(rule.get());
+  if (found == open_.end()) return;
+  OpenFault& open = found->second;
+  const auto expected = retry_.expected_of(witness.packet, witness.vantage, network_.now);
+  const bool is_clear = fate && expected;
+  open.checking = false;
+  open.may_repair = true;
+  open.passes = is_clear && is_among(*fate, *expected) ? open.passes + 1 : 0;
+  if (open.passes > 0) open.next_check = network_.now + kRoundSpacing;
+  if (open.passes >= 2) return close(rule.get(), Recovery::kWorksAgain);
+  if (is_clear && open.passes == 0 && open.report && !network_.faults.is_open(open.id))
+    open.id = network_.faults.open(*open.report, to_text(open.fault));
 }
 
 Header RuleFaults::retag(Header packet, size_t vantage) const {
@@ -203,6 +245,7 @@ Header RuleFaults::retag(Header packet, size_t vantage) const {
 }
 
 void RuleFaults::repair(OpenFault& open) {
+  open.may_repair = false;
   open.next_repair = network_.now + std::max<Duration>(1s, 2 * at_.lag.worst());
   Json fields = to_json(*open.fault.rule);
   if (open.repairs == kRepairAttempts) {
@@ -224,24 +267,40 @@ void RuleFaults::repair(OpenFault& open) {
   network_.report("repair", &at_, fields, fmt::format("reinstalling rule {}", to_text(*open.fault.rule)));
 }
 
+void RuleFaults::close_unprovable() {
+  for (const auto& [rule, why] : std::exchange(unprovable_, {})) close(rule, why);
+}
+
 void RuleFaults::tick() {
   if (!diagnosis_ && !failures_.empty()) start_diagnosis();
   if (diagnosis_ && diagnosis_->advance()) {
     end_diagnosis();
     network_.wake_at(network_.now);
   }
+  // With its last ports, the switch may have lost every way to probe.
+  for (auto& [rule, open] : open_) {
+    if (at_.is_ours() && !at_.has_vantage && !open.by_dump && has_lost_a_port(at_, open.fault.witness))
+      unprovable_.emplace_back(rule, Recovery::kPortGone);
+  }
+  close_unprovable();
   if (!at_.can_probe() || !network_.is_due(next_round_)) return;
   next_round_ = open_.empty() ? network_.now : network_.now + 20ms;
   for (auto& [rule, open] : open_) {
     if (!open.checking && open.next_check <= network_.now) open.by_dump ? check_dump(open) : check(open);
-    const bool repairable =
-        network_.options.repairs && !open.fields.is_null() && open.repairs <= kRepairAttempts && open.passes == 0;
+    const bool repairable = network_.options.repairs && open.report && open.may_repair &&
+                            open.repairs <= kRepairAttempts && open.passes == 0;
     if (repairable && open.next_repair <= network_.now) repair(open);
   }
+  close_unprovable();
+  if (!open_.empty()) network_.wake_at(next_round_);
 }
 
-size_t RuleFaults::open_count() const {
-  return std::ranges::count_if(open_, [](const auto& entry) { return !entry.second.fields.is_null(); });
+bool RuleFaults::is_repairing() const {
+  const auto has_been_given_up = [](const auto& entry) { return entry.second.repairs > kRepairAttempts; };
+  // The consequences of a fault go with it, or stay with it.
+  const bool has_failed = std::ranges::any_of(open_, has_been_given_up);
+  return std::ranges::any_of(
+      open_, [&](const auto& entry) { return entry.second.report ? !has_been_given_up(entry) : !has_failed; });
 }
 
 }  // namespace flowproof

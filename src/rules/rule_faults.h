@@ -1,20 +1,23 @@
 // The faulty rules of one switch: from a failed probe to one `fault` event, and from there to `recovered`.
 #pragma once
 
-#include "rules/expiry.h"
+#include "rules/fault_report.h"
 #include "rules/live_diagnosis.h"
+#include "rules/recheck.h"
 
 namespace flowproof {
 
 class RuleFaults {
  public:
   // `send` passes a flow command of ours to the switch.
-  RuleFaults(Network& network, Switch& at, ProbeRetry& retry, Expiry& expiry,
+  RuleFaults(Network& network, Switch& at, ProbeRetry& retry, Recheck& recheck, Expiry& expiry,
              std::function<void(const std::string&)> send)
-      : network_(network), at_(at), retry_(retry), expiry_(expiry), send_(std::move(send)) {}
+      : network_(network), at_(at), retry_(retry), recheck_(recheck), expiry_(expiry), send_(std::move(send)) {}
 
   // One probe of the rule did not fare as it should.
   void suspect(const SharedRule& rule, const Header& packet, size_t vantage);
+  // A fault that has been diagnosed and rechecked. From now on it is watched and, if that is asked for, repaired.
+  void open(RuleFault fault, const std::vector<std::string>& diff);
   // The switch no longer lists a rule that it had before we were restarted.
   void note_lost(const SharedRule& rule);
   bool is_open(const Rule* rule) const { return open_.contains(rule); }
@@ -24,7 +27,8 @@ class RuleFaults {
   void note(const Delta& delta, bool is_sent = true);
   void note_new_vantages();
   void tick();
-  size_t open_count() const;
+  // Whether some fault may yet be mended, or be found to be.
+  bool is_repairing() const;
 
  private:
   struct Failure {
@@ -33,19 +37,23 @@ class RuleFaults {
   };
   struct OpenFault {
     RuleFault fault;
-    Json fields;  // null if it is only a consequence of another
+    std::optional<Fault> report;  // null if it is only a consequence of another
+    FaultId id = 0;               // it is closed while the switch is away, and opened again if the rule still fails
     Time next_check;
     bool checking = false;
     bool by_dump = false;  // so there may be no probe to show that it is back
     unsigned passes = 0;
     unsigned repairs = 0;
+    bool may_repair = true;  // it has been checked since the last repair
     Time next_repair;
   };
 
   void start_diagnosis();
   void end_diagnosis();
-  void open(RuleFault fault, const std::vector<std::string>& diff);
-  void close(const Rule* rule, std::string_view why);
+  void close(const Rule* rule, Recovery why);
+  void close_unprovable();
+  bool renew_witness(OpenFault& open);
+  void take_check(const SharedRule& rule, const Observation& witness, const std::optional<Fate>& fate);
   void check(OpenFault& open);
   void check_dump(OpenFault& open);
   void repair(OpenFault& open);
@@ -55,6 +63,7 @@ class RuleFaults {
   Network& network_;
   Switch& at_;
   ProbeRetry& retry_;
+  Recheck& recheck_;
   Expiry& expiry_;
   std::function<void(const std::string&)> send_;
   std::map<const Rule*, SharedRule> suspects_;
@@ -64,6 +73,7 @@ class RuleFaults {
   unsigned spoilt_in_a_row_ = 0;
   std::map<const Rule*, OpenFault> open_;
   Time next_round_;
+  std::vector<std::pair<const Rule*, Recovery>> unprovable_;  // found so in this tick
 };
 
 }  // namespace flowproof

@@ -21,16 +21,16 @@ void SavedRules::note(const Delta& delta) {
 }
 
 void SavedRules::note_settled(const SharedRule& rule) {
-  if (!network_.options.remembers_rules || paused_ || at_.owner) return;
+  if (!network_.options.remembers_rules || paused_ || at_.owner || at_.intent != Intent::kRelayed) return;
   const Rule* current = at_.pipeline.find(*rule);
   if (current != nullptr && current->actions->same_as(*rule->actions) && !current->expires())
     edit(MemoryEdit::Kind::kKeep, {at_.pipeline.share(current)});
 }
 
 void SavedRules::keep_all() {
-  if (!network_.options.remembers_rules) return;
+  if (!network_.options.remembers_rules || at_.intent != Intent::kRelayed) return;
   std::vector<SharedRule> rules;
-  for (const Rule* rule : at_.blindness.empty() ? at_.pipeline.rules() : std::vector<const Rule*>()) {
+  for (const Rule* rule : !at_.is_blind() ? at_.pipeline.rules() : std::vector<const Rule*>()) {
     if (!rule->expires() && !is_postponed_drop(*rule) && at_.pipeline.graph().learned_in(rule->table) == nullptr)
       rules.push_back(at_.pipeline.share(rule));
   }

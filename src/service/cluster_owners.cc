@@ -6,7 +6,6 @@ namespace {
 
 // After an outage of NATS, the instances do not all come back at once.
 constexpr Duration kTimeToRegather = std::chrono::seconds(3);
-constexpr std::string_view kSharedAndDeaf = "it is connected to another instance too, which we cannot hear";
 
 }  // namespace
 
@@ -19,7 +18,7 @@ void ClusterView::claim(Switch& at) {
   has_news_ = true;
   if (!std::exchange(at.owner, std::nullopt)) return;
   at.connection.reset();
-  monitors_.at(at.id).needs_read_back = !at.blindness.empty();
+  at.needs_read_back = at.is_blind();
   network_.set_degraded(at, "other_instance", false);
 }
 
@@ -76,11 +75,11 @@ void ClusterView::guard_shared(SwitchMonitor& watch, const std::map<InstanceId, 
   const bool is_shared = std::ranges::any_of(
       records, [](const auto& entry) { return entry.second.record.connected && !entry.second.record.watching; });
   const bool is_blind = is_shared && !hears_;
-  network_.set_degraded(watch.at, "shared", is_blind, std::string(kSharedAndDeaf));
+  network_.set_degraded(watch.at, "shared", is_blind, std::string(describe(Blindness::kSharedAndDeaf)));
   if (is_blind) {
-    watch.at.blindness = kSharedAndDeaf;
-  } else if (watch.at.blindness == kSharedAndDeaf) {
-    watch.needs_read_back = watch.at.wake = true;
+    watch.at.blindness = Blindness::kSharedAndDeaf;
+  } else if (watch.at.blindness == Blindness::kSharedAndDeaf) {
+    watch.at.needs_read_back = watch.at.wake = true;
   }
 }
 

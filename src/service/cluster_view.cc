@@ -82,8 +82,8 @@ void ClusterView::take_switch(SwitchRecord record, std::string_view text) {
   if (known.text == text) return;
   const auto watch = monitors_.find(record.id);
   if (watch != monitors_.end() && watch->second.at.is_ours() && record.changes > known.record.changes) {
-    watch->second.at.blindness = "its controller has changed it through another instance";
-    watch->second.needs_read_back = watch->second.at.wake = true;
+    watch->second.at.blindness = Blindness::kChangedElsewhere;
+    watch->second.at.needs_read_back = watch->second.at.wake = true;
   }
   known = {std::move(record), std::string(text), network_.now};
   has_mail_ = true;
@@ -186,7 +186,7 @@ void ClusterView::publish_switches(bool all) {
                         .claim = claims_[id],
                         .connected = watch.writable.has_value(),
                         .watching = !at.owner,
-                        .changes = at.owner ? watch.changes_seen : 0,
+                        .changes = at.owner ? watch.at.changes_seen : 0,
                         .name = at.name};
     if (record.watching) {
       record.settled = watch.catch_rules.is_settled();
@@ -223,7 +223,7 @@ void ClusterView::tick() {
   }
   // An owner must hear of a change that came through us before its probes take it for a fault.
   uint64_t passed = 0;
-  for (const auto& [id, watch] : monitors_) passed += watch.at.owner ? watch.changes_seen : 0;
+  for (const auto& [id, watch] : monitors_) passed += watch.at.owner ? watch.at.changes_seen : 0;
   has_news_ |= std::exchange(changes_passed_, passed) != passed;
   if (repeats || (has_news_ && network_.is_due(next_news_))) {
     has_news_ = false;

@@ -5,10 +5,14 @@
 #pragma once
 
 #include "route/link_watch.h"
+#include "route/local_route.h"
+#include "route/neighbour_route.h"
 #include "service/cluster_view.h"
-#include "service/relayed_changes.h"
+#include "source/listed_rules.h"
 #include "source/read_back.h"
+#include "source/relayed_changes.h"
 #include "traffic/traffic_watch.h"
+#include "update/update_scene.h"
 
 namespace flowproof {
 
@@ -33,9 +37,18 @@ class Monitor {
   // Takes our rules away, once no probe needs them any more. Keep stepping until has_stopped().
   void stop();
   bool has_stopped() const { return has_withdrawn_ && barriers_out_ == 0; }
+  // It has stopped, and the switches have shown that they hold no probe any more.
+  bool has_drained() const { return has_stopped() && is_drained_; }
 
   std::vector<Order> take_orders() { return std::exchange(network_.orders, {}); }
   std::vector<Event> take_events() { return std::exchange(network_.events, {}); }
+  std::vector<std::string> take_notes() { return std::exchange(network_.notes, {}); }
+
+  // On one machine: its bridges, whenever they change; its hooks; and news of its datapath's cache.
+  void take_bridges(std::vector<LocalBridge> bridges);
+  LocalRoute& local_route() { return local_route_; }
+  void note_cache_entry(const std::string& bridge, const Match& entry, bool has_changed);
+
   // What is watched, what is not and why, and the counters.
   Json status() const;
   Json links() const { return links_.to_json(); }
@@ -52,34 +65,51 @@ class Monitor {
   ClusterView* cluster() { return cluster_ ? &*cluster_ : nullptr; }
 
   Network& network() { return network_; }
-  SwitchMonitor& switch_monitor(DatapathId id) { return monitors_.at(id); }
-  // Null until the connection's tables have been read.
-  SwitchMonitor* switch_on(ConnectionId connection);
+  UpdateScene update_scene();
+  // The switches that we were to dial, or this machine's bridges. Null until all have answered. Throws Error if one
+  // does not.
+  std::optional<std::vector<SwitchMonitor*>> dialled_switches();
 
  private:
   struct Connection {
     std::unique_ptr<RelayedChanges> changes;
+    std::unique_ptr<ListedRules> listed;  // if it is beside the controller, once it has joined
     std::optional<ReadBack> read_back;
     SwitchMonitor* watch = nullptr;
     Time opened;
     Duration first_round_trip{};
+    bool is_beside = false;
     bool rereads = false;
     bool slave = false;
     bool auxiliary = false;
     std::vector<Notice> early;  // statuses that came during the read-back
     std::map<Port, openflow::PortInfo> new_ports;
+
+    RuleSource* source() const { return listed ? static_cast<RuleSource*>(listed.get()) : changes.get(); }
   };
 
+  // In monitor_connections.cc.
   void take(Notice notice);
+  Connection* find_connection(const SwitchMonitor& watch, bool is_beside, const Connection* other_than = nullptr);
   void open(const Notice& notice);
   void close(ConnectionId id, bool for_good);
   void take_reply(Connection& connection, const Notice& notice);
   void take_status(Connection& connection, const Notice& notice);
   void take_caught(Connection& connection, const Notice& notice);
   void join(ConnectionId id, Connection& connection);
+  void adopt_tables(Connection& connection, ReadBack& answers, std::vector<openflow::FlowRecord> flows);
+  Miss miss_of(const SwitchMonitor& watch) const;
   void subscribe(ConnectionId id, uint8_t version, Switch& at);
   void choose_connection(SwitchMonitor& watch, const std::optional<std::vector<Rule>>& leftovers);
   void hand_over(Switch& at, bool to_us);
+  // In monitor_bridges.cc.
+  void follow_bridges();
+  std::vector<const LocalBridge*> unconnected_bridges();
+  void dial_bridges();
+
+  const std::string& name_for(const Switch& at) const;
+  bool is_connected(const SwitchMonitor& watch);
+  void note_absence(SwitchMonitor& watch);
   void attend_to_switches();
   void follow_topology();
   void report_ready();
@@ -89,12 +119,18 @@ class Monitor {
 
   Network network_;
   ProbeSender sender_;
+  NeighbourRoute neighbour_route_;
+  PostcardRoute postcard_route_;
+  LocalRoute local_route_;
   LinkWatch links_;
   std::map<DatapathId, SwitchMonitor> monitors_;
   std::map<ConnectionId, Connection> connections_;
   TrafficWatch traffic_;
   std::optional<ClusterView> cluster_;
   std::map<DatapathId, Remembered> remembered_;
+  std::vector<LocalBridge> bridges_;
+  Time bridges_changed_at_, next_dial_;
+  std::optional<Time> answers_due_;
   Time next_link_tick_;
   unsigned colours_ = 0;
   size_t known_links_ = 0;
@@ -106,6 +142,7 @@ class Monitor {
   bool may_have_to_think_ = false;
   bool stopping_ = false;
   bool has_withdrawn_ = false;
+  bool is_drained_ = false;
   size_t barriers_out_ = 0;
   Time stopped_at_, withdraw_at_;
 };

@@ -44,9 +44,10 @@ std::pair<std::vector<openflow::FlowRecord>, std::vector<Rule>> ReadBack::take_f
   return {std::move(flows), std::move(ours)};
 }
 
-std::string ReadBack::problem() const {
-  if (plain_.broken && (!extended_.complete || extended_.broken)) return "the switch's flow tables could not be read";
-  return groups_broken_ ? "the switch's groups could not be read" : "";
+Blindness ReadBack::problem() const {
+  if (has_other_monitor) return Blindness::kOtherMonitor;
+  if (plain_.broken && (!extended_.complete || extended_.broken)) return Blindness::kFlowsUnread;
+  return groups_broken_ ? Blindness::kGroupsUnread : Blindness::kNone;
 }
 
 }  // namespace flowproof

@@ -1,6 +1,7 @@
 // Gathers a switch's answers to the questions that a relay asks on every connection.
 #pragma once
 
+#include "network/blindness.h"
 #include "openflow/wire.h"
 
 namespace flowproof {
@@ -11,13 +12,14 @@ class ReadBack {
   openflow::Description description;
   std::map<Port, openflow::PortInfo> ports;
   std::vector<Group> groups;
+  bool has_other_monitor = false;  // for its reader to set
 
   // Returns true with the last answer.
   bool take(uint32_t token, ByteView reply);
   // The controller's rules, and ours from an earlier run.
   std::pair<std::vector<openflow::FlowRecord>, std::vector<Rule>> take_flows();
-  // Empty if the tables were read whole.
-  std::string problem() const;
+  // kNone if the tables were read whole.
+  Blindness problem() const;
 
  private:
   struct Listing {

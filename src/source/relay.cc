@@ -84,7 +84,7 @@ void Relay::read_back(Time now) {
   if (version_ == 0) return;
   lose_track(now);
   lost_track_ = false;
-  notify(Notice::Kind::kOpened, now, std::array{version_}, sequence_);
+  notify(Notice::Kind::kOpened, now, std::array{version_, static_cast<uint8_t>(options_.alone)}, sequence_);
   send_own(openflow::encode_features_request(version_), token::kFeatures);
   send_own(openflow::encode_description_request(version_), token::kDescription);
   if (version_ >= openflow::kVersion13) send_own(openflow::encode_ports_request(version_), token::kPorts);
@@ -257,8 +257,9 @@ void Relay::deliver_reply(ByteView message, Type type, Time now) {
   const std::optional<Bytes> concealed = filter_.conceal(message, type);
   if (concealed) message = *concealed;
   if (message.empty()) return;
+  const bool is_our_update = options_.alone && (type == Type::kFlowMonitorReply || type == Type::kOtherEvent);
   if (type == Type::kPortStatus || type == Type::kFlowRemoved || type == Type::kRoleReply ||
-      type == Type::kRoleStatus) {
+      type == Type::kRoleStatus || is_our_update) {
     notify(Notice::Kind::kStatus, now, message);
   }
 
@@ -350,6 +351,7 @@ void Relay::obey(Order order, Time now) {
       let_go(now);
       break;
     case Kind::kReadBack: read_back(now); break;
+    case Kind::kDial: break;
   }
 }
 

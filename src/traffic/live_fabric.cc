@@ -100,7 +100,7 @@ std::optional<size_t> node_of(const Fabric& fabric, DatapathId id) {
 
 Passage allowed_passage(const Switch& at, const Fabric::Node& node, const Header& packet, Time since) {
   std::string unknown;
-  if (!at.is_ours() || !at.blindness.empty()) {
+  if (!at.is_ours() || at.is_blind()) {
     unknown = "a switch whose rules we do not know";
   } else if (at.quiet_at > since) {
     unknown = "a switch that has just joined, or whose ports have changed";

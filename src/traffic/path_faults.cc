@@ -39,7 +39,7 @@ bool PathFaults::note_wrong(const Sighting& sighting, Stray stray) {
   one.last_wrong = network_.now;
   one.right_of_flow = 0;
   if (flow_of(sighting.packet) == one.flow) one.last_wrong_of_flow = network_.now;
-  if (!one.open && (is_new || !stray.may_be_congestion)) one.stray = std::move(stray);
+  if (one.fault == 0 && (is_new || !stray.may_be_congestion)) one.stray = std::move(stray);
   next_round_ = network_.now;
   return is_new;
 }
@@ -53,7 +53,7 @@ void PathFaults::note_right(const Sighting& sighting) {
   if (is_its_flow || sighting.route == one.route) one.last_right = network_.now;
   if (!is_its_flow) return;
   ++one.right_of_flow;
-  if (!one.open && one.wrong_for_certain == 0) cases_.erase(found);
+  if (one.fault == 0 && one.wrong_for_certain == 0) cases_.erase(found);
 }
 
 bool PathFaults::is_established(const Case& one) const {
@@ -63,21 +63,15 @@ bool PathFaults::is_established(const Case& one) const {
   return one.wrong >= 3 && lasts && network_.now >= one.first_wrong + kLongestStall;
 }
 
-void PathFaults::close(const Key& key, std::string_view why) {
-  auto closed = cases_.extract(key);
-  const auto at = network_.switches.find(key.first);
-  if (!closed || !closed.mapped().open || at == network_.switches.end()) return;
-  Json& fields = closed.mapped().stray.fields;
-  fields["reason"] = why;
-  network_.report("recovered", &at->second, fields,
-                  fmt::format("traffic of {}: {}", rule_or_miss_text(closed.mapped().rule.get()), why));
+void PathFaults::close(const Key& key, Recovery why) {
+  if (const auto closed = cases_.extract(key)) network_.faults.close(closed.mapped().fault, why);
 }
 
 void PathFaults::note_change(const Switch& at, const Delta& delta) {
   for (const Delta::RuleChange& change : delta.rules) {
     if (!change.before || !cases_.contains({at.id, change.before.get()})) continue;
     if (change.changes_forwarding()) {
-      close({at.id, change.before.get()}, change.after ? "the controller changed it" : "it is no longer expected");
+      close({at.id, change.before.get()}, change.after ? Recovery::kRuleChanged : Recovery::kNotExpected);
       continue;
     }
     auto moved = cases_.extract({at.id, change.before.get()});
@@ -91,30 +85,26 @@ void PathFaults::tick() {
   if (cases_.empty() || !network_.is_due(next_round_)) return;
   next_round_ = network_.now + 100ms;
   network_.wake_at(next_round_);
-  std::vector<std::pair<Key, const char*>> over;
+  std::vector<std::pair<Key, Recovery>> over;
   for (auto& [key, one] : cases_) {
     const Duration quiet = network_.now - one.last_wrong;
     const bool works =
         one.right_of_flow >= 3 ? quiet >= kLongestStall : one.last_right > one.last_wrong && quiet >= kQuietForRecovery;
-    if (!network_.switches.contains(key.first) || quiet >= kForgetAfter) {
-      over.emplace_back(key, "no packet has strayed for five minutes");
+    if (!network_.switches.contains(key.first) || (one.fault != 0 && !network_.faults.is_open(one.fault)) ||
+        quiet >= kForgetAfter) {
+      over.emplace_back(key, Recovery::kNoStrays);
     } else if (works) {
-      over.emplace_back(key, "it goes the right way again");
-    } else if (!one.open && is_established(one)) {
-      one.open = true;
-      network_.report("fault", &network_.switches.at(key.first), one.stray.fields, one.stray.summary);
+      over.emplace_back(key, Recovery::kGoesRight);
+    } else if (one.fault == 0 && is_established(one)) {
+      one.fault = network_.faults.open({.kind = FaultKind::kPath,
+                                        .at = &network_.switches.at(key.first),
+                                        .rule = one.rule,
+                                        .subject = "traffic of " + rule_or_miss_text(one.rule.get()),
+                                        .fields = one.stray.fields},
+                                       one.stray.summary);
     }
   }
   for (const auto& [key, why] : over) close(key, why);
-}
-
-size_t PathFaults::open_count(DatapathId id) const {
-  return std::ranges::count_if(cases_, [&](const auto& entry) { return entry.first.first == id && entry.second.open; });
-}
-
-bool PathFaults::blames(DatapathId id, const Rule* rule) const {
-  const auto found = cases_.find({id, rule});
-  return found != cases_.end() && found->second.open;
 }
 
 }  // namespace flowproof

@@ -29,8 +29,6 @@ class PathFaults {
   void tick();
 
   bool empty() const { return cases_.empty(); }
-  size_t open_count(DatapathId id) const;
-  bool blames(DatapathId id, const Rule* rule) const;
 
  private:
   using Key = std::pair<DatapathId, const Rule*>;
@@ -43,11 +41,11 @@ class PathFaults {
     size_t wrong = 0;
     size_t wrong_for_certain = 0;
     size_t right_of_flow = 0;  // since the last wrong packet
-    bool open = false;
+    FaultId fault = 0;
   };
 
   bool is_established(const Case& one) const;
-  void close(const Key& key, std::string_view why);
+  void close(const Key& key, Recovery why);
 
   Network& network_;
   std::map<Key, Case> cases_;

@@ -50,7 +50,7 @@ void TrafficScene::note_wrong(const Deviation& deviation) {
   const Run run = interpret(where.pipeline, deviation.packet);
   const Passage expected = passage_of(fabric.nodes[deviation.node], run, deviation.packet);
   const Rule* rule = deciding_rule(run);
-  Json fields{{"kind", "path"}, {"how", deviation.how}};
+  Json fields{{"how", deviation.how}};
   fields.update(rule_or_miss_json(rule));
   fields.update({{"expected", to_json(expected.exits)},
                  {"observed", deviation.observed},

@@ -8,11 +8,6 @@ namespace flowproof {
 
 class TrafficWatch::State {
  public:
-  struct CacheCase {
-    Json fields;
-    SharedRule rule;
-  };
-
   State(Network& network, Aim aim) : scene{network, std::move(aim)} {}
 
   // The fabric is made only for those who need it.
@@ -37,7 +32,7 @@ class TrafficWatch::State {
   bool is_behind = true;
   Time noted_at;
   std::vector<std::pair<std::map<Port, PortState>, Miss>> settings;
-  std::map<std::pair<DatapathId, std::string>, CacheCase> cache_faults;  // by entry
+  std::map<std::pair<DatapathId, std::string>, FaultId> cache_faults;  // by entry
   Json cache_status;
 };
 
@@ -73,27 +68,30 @@ void TrafficWatch::take_cache_report(const CacheReport& report) {
   constexpr size_t kMaxOpen = 256;
   Network& network = state_->scene.network;
   auto& open = state_->cache_faults;
+  std::erase_if(open, [&](const auto& entry) { return !network.faults.is_open(entry.second); });
   auto gone = std::exchange(open, {});
   for (const CacheFault& fault : report.faults) {
     const std::pair key(fault.datapath_id, fault.flow.key);
     if (gone.contains(key)) open.insert(gone.extract(key));
     if (open.contains(key) || open.size() >= kMaxOpen || !network.switches.contains(key.first)) continue;
-    open[key] = {to_json(fault), fault.verdict.rule};
-    network.report("fault", &network.switches.at(key.first), open[key].fields, to_text(fault));
+    open[key] = network.faults.open({.kind = FaultKind::kCache,
+                                     .at = &network.switches.at(key.first),
+                                     .rule = fault.verdict.rule,
+                                     .subject = "a wrong cache entry",
+                                     .fields = to_json(fault)},
+                                    to_text(fault));
   }
   TrafficCounts counts{.right = report.right, .strayed = report.faults.size()};
   for (const CacheReport::Unjudged& entry : report.unjudged) {
     counts.skip(entry.reason);
     open.insert(gone.extract({entry.datapath_id, entry.key}));
   }
-  for (auto& [key, known] : gone) {
-    if (!network.switches.contains(key.first)) continue;
+  for (const auto& [key, id] : gone) {
     if (std::ranges::count(report.switches, key.first) == 0) {
-      open[key] = std::move(known);
-      continue;
+      open[key] = id;
+    } else {
+      network.faults.close(id, Recovery::kEntryRight);
     }
-    known.fields["reason"] = "the entry is right again, or gone";
-    network.report("recovered", &network.switches.at(key.first), known.fields, "a wrong cache entry is gone");
   }
   state_->cache_status = counts.to_json();
 }
@@ -102,16 +100,6 @@ void TrafficWatch::tick() { state_->scene.faults.tick(); }
 
 void TrafficWatch::think() {
   if (!state_->is_behind) state_->reports.think();
-}
-
-size_t TrafficWatch::open_count(DatapathId id) const {
-  return state_->scene.faults.open_count(id) +
-         std::ranges::count_if(state_->cache_faults, [&](const auto& entry) { return entry.first.first == id; });
-}
-
-bool TrafficWatch::blames(DatapathId id, const Rule* rule) const {
-  return state_->scene.faults.blames(id, rule) ||
-         std::ranges::any_of(state_->cache_faults, [&](const auto& entry) { return entry.second.rule.get() == rule; });
 }
 
 Json TrafficWatch::status() const {

@@ -31,8 +31,6 @@ class TrafficWatch {
   // Brings the path table up to date, once reports come fast enough to pay for it.
   void think();
 
-  size_t open_count(DatapathId id) const;
-  bool blames(DatapathId id, const Rule* rule) const;
   // "tags", "sflow" and "cache", as far as each has been heard from.
   Json status() const;
 

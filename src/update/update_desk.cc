@@ -61,13 +61,13 @@ bool UpdateDesk::is_met_already(const schedule::Reference& reference) const {
   return false;
 }
 
-Json UpdateDesk::submit(Monitor& monitor, const Json& request) {
+Json UpdateDesk::submit(const UpdateScene& scene, const Json& request) {
   schedule::Plan plan = schedule::parse_plan(request);
-  return submit(monitor, std::move(plan),
+  return submit(scene, std::move(plan),
                 request.contains("options") ? parse_update_options(request["options"]) : UpdateOptions());
 }
 
-Json UpdateDesk::submit(Monitor& monitor, schedule::Plan plan, UpdateOptions options) {
+Json UpdateDesk::submit(const UpdateScene& scene, schedule::Plan plan, UpdateOptions options) {
   const auto is_over = [](const std::shared_ptr<Update>& update) { return update->report.has_value(); };
   ptrdiff_t over = std::ranges::count_if(updates_, is_over);
   if (updates_.size() - over >= kMaxRunning) throw Error(fmt::format("{} updates are running already", kMaxRunning));
@@ -82,28 +82,28 @@ Json UpdateDesk::submit(Monitor& monitor, schedule::Plan plan, UpdateOptions opt
   const auto update = std::make_shared<Update>(
       Update{.id = id, .plan = std::make_shared<const schedule::Plan>(std::move(plan)), .options = std::move(options)});
   if (!runner_) runner_ = std::make_unique<UpdateRunner>();
-  runner_->accept(monitor, update);
+  runner_->accept(scene, update);
   for (; over > kRemembered; --over) updates_.erase(std::ranges::find_if(updates_, is_over));
   updates_.push_back(update);
   return summary_of(*update);
 }
 
-void UpdateDesk::advance(Monitor& monitor) {
+void UpdateDesk::advance(const UpdateScene& scene) {
   if (!runner_) return;
-  runner_->advance(monitor);
+  runner_->advance(scene);
   if (runner_->is_idle()) runner_.reset();
 }
 
-Json UpdateDesk::cancel(Monitor& monitor, const std::string& id) {
+Json UpdateDesk::cancel(const UpdateScene& scene, const std::string& id) {
   const Update* update = find(id);
   if (update == nullptr) return nullptr;
   if (runner_) runner_->cancel(*update);
-  monitor.network().wake_at(monitor.network().now);
+  scene.network.wake_at(scene.network.now);
   return summary_of(*update);
 }
 
-void UpdateDesk::abandon(Monitor& monitor) {
-  if (runner_) runner_->abandon(monitor);
+void UpdateDesk::abandon(const UpdateScene& scene) {
+  if (runner_) runner_->abandon(scene);
   runner_.reset();
 }
 

@@ -9,7 +9,7 @@
 
 namespace flowproof {
 
-class Monitor;
+struct UpdateScene;
 class UpdateRunner;
 struct Update;
 
@@ -22,14 +22,14 @@ class UpdateDesk {
 
   // The request is a plan, with "options" if it likes. Returns the update's status. Throws Error to refuse it, and then
   // nothing has been sent.
-  Json submit(Monitor& monitor, const Json& request);
-  Json submit(Monitor& monitor, schedule::Plan plan, UpdateOptions options);
+  Json submit(const UpdateScene& scene, const Json& request);
+  Json submit(const UpdateScene& scene, schedule::Plan plan, UpdateOptions options);
   // After each step of the monitor.
-  void advance(Monitor& monitor);
+  void advance(const UpdateScene& scene);
   // Lets the sub-updates that have begun finish, and stops the others. Returns the status.
-  Json cancel(Monitor& monitor, const std::string& id);
+  Json cancel(const UpdateScene& scene, const std::string& id);
   // The monitor is about to stop: gives each running update its report.
-  void abandon(Monitor& monitor);
+  void abandon(const UpdateScene& scene);
 
   bool is_idle() const { return !runner_; }
   // Of the updates in list().

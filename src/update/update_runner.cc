@@ -18,38 +18,37 @@ constexpr double kCautiousRate = 50;
 constexpr Duration kTimeToCalibrate = std::chrono::seconds(5);
 
 // Null unless we can write to it.
-SwitchMonitor* find_agent(Monitor& monitor, DatapathId datapath) {
-  const auto found = monitor.network().switches.find(datapath);
-  return found != monitor.network().switches.end() && found->second.is_ours() ? &monitor.switch_monitor(datapath)
-                                                                              : nullptr;
+Switch* own_switch(const UpdateScene& scene, DatapathId datapath) {
+  const auto found = scene.network.switches.find(datapath);
+  return found != scene.network.switches.end() && found->second.is_ours() ? &found->second : nullptr;
 }
 
-std::vector<SwitchMonitor*> agents_for(Monitor& monitor, const schedule::Plan& plan) {
+std::vector<Switch*> switches_for(const UpdateScene& scene, const schedule::Plan& plan) {
   std::multimap<std::string, DatapathId> known;
-  for (const auto& [datapath, at] : monitor.network().switches) {
+  for (const auto& [datapath, at] : scene.network.switches) {
     if (!at.connection) continue;
     known.emplace(at.name, datapath);
     if (at.name != at.dp_id()) known.emplace(at.dp_id(), datapath);
   }
-  std::vector<SwitchMonitor*> agents;
+  std::vector<Switch*> switches;
   for (const schedule::SwitchFacts& facts : plan.switches) {
     const std::string name = printable(facts.name);
     const size_t count = known.count(facts.name);
     if (count == 0) throw Error(fmt::format("unknown switch \"{}\": none of that name is connected", name));
     if (count > 1) throw Error(fmt::format("several switches are called \"{}\": use its dp_id", name));
-    agents.push_back(find_agent(monitor, known.find(facts.name)->second));
-    if (agents.back() == nullptr) throw Error(fmt::format("switch \"{}\" belongs to another instance", name));
+    switches.push_back(own_switch(scene, known.find(facts.name)->second));
+    if (switches.back() == nullptr) throw Error(fmt::format("switch \"{}\" belongs to another instance", name));
   }
-  return agents;
+  return switches;
 }
 
-void check_flows(const schedule::Plan& plan, const std::vector<SwitchMonitor*>& agents) {
+void check_flows(const schedule::Plan& plan, const std::vector<Switch*>& switches) {
   for (const schedule::Subupdate& subupdate : plan.subupdates) {
     for (uint32_t i = subupdate.first; i < subupdate.end; ++i) {
       const schedule::Operation& operation = plan.operations[i];
       try {
         if (operation.command.rule.cookie == kOwnCookie) throw Error("its cookie is that of flowproof's own rules");
-        openflow::encode_flow_mod(operation.flow, agents[operation.at]->at.dialect);
+        openflow::encode_flow_mod(operation.flow, switches[operation.at]->dialect);
       } catch (const Error& error) {
         throw Error(printable(fmt::format("sub-update \"{}\": operation \"{}\" cannot be sent to {}: {}", subupdate.id,
                                           operation.id, plan.switches[operation.at].name, error.what())));
@@ -92,8 +91,7 @@ uint64_t next_ticket() {
 
 }  // namespace
 
-schedule::Site UpdateRunner::site_for(SwitchMonitor& agent, const schedule::SwitchFacts& facts) {
-  const Switch& at = agent.at;
+schedule::Site UpdateRunner::site_for(const UpdateScene& scene, const Switch& at, const schedule::SwitchFacts& facts) {
   const auto [known, is_new] = ids_.emplace(at.id, posts_.size());
   if (is_new) {
     const double rate = facts.rule_rate.value_or(kCautiousRate);
@@ -103,26 +101,26 @@ schedule::Site UpdateRunner::site_for(SwitchMonitor& agent, const schedule::Swit
   Post& post = posts_[known->second];
   if (!post.connection) {
     post.connection = at.connection;
-    post.tables_read = agent.tables_read;
+    post.tables_read = at.tables_read;
   }
-  const int64_t rules = static_cast<int64_t>(at.pipeline.size()) - agent.confirmer.ledger().untaken_growth();
+  const int64_t rules = static_cast<int64_t>(at.pipeline.size()) - scene.confirmer_of(at.id).ledger().untaken_growth();
   scheduler_.set_rules(known->second, rules, static_cast<int64_t>(at.own_rules.size()));
   return {known->second, &at.pipeline, modify_adds(at)};
 }
 
-void UpdateRunner::accept(Monitor& monitor, const std::shared_ptr<Update>& update) {
+void UpdateRunner::accept(const UpdateScene& scene, const std::shared_ptr<Update>& update) {
   const schedule::Plan& plan = *update->plan;
   if (scheduler_.task_count() + plan.operations.size() > 2 * schedule::kMaxOperations)
     throw Error("too many operations since the last time that no update was running; wait until none is");
-  const std::vector<SwitchMonitor*> agents = agents_for(monitor, plan);
-  check_flows(plan, agents);
+  const std::vector<Switch*> switches = switches_for(scene, plan);
+  check_flows(plan, switches);
   Running running{update};
   std::vector<schedule::Site> sites;
-  for (size_t i = 0; i < agents.size(); ++i) {
-    sites.push_back(site_for(*agents[i], plan.switches[i]));
+  for (size_t i = 0; i < switches.size(); ++i) {
+    sites.push_back(site_for(scene, *switches[i], plan.switches[i]));
     running.posts.push_back(sites.back().id);
   }
-  Network& network = monitor.network();
+  Network& network = scene.network;
   const UpdateOptions& options = update->options;
   running_.emplace(scheduler_.add(update->plan, options.policy, sites, network.now, options.done), std::move(running));
   for (uint32_t i = 0; i < plan.operations.size() && options.keeps_records; ++i) {
@@ -131,16 +129,16 @@ void UpdateRunner::accept(Monitor& monitor, const std::shared_ptr<Update>& updat
     if (!found.empty()) keep_with_rules(*update, {Record::Kind::kFound, i}, tables, found);
   }
   keep(*update, {Record::Kind::kBegun});
-  for (SwitchMonitor* agent : agents) {
-    agent->confirmer.ledger().calibrate(!options.trusts_barriers);
-    agent->at.wake = true;
+  for (Switch* own : switches) {
+    scene.confirmer_of(own->id).ledger().calibrate(!options.trusts_barriers);
+    own->wake = true;
   }
   calibrated_by_ = network.now + kTimeToCalibrate;
   network.wake_at(network.now);
 }
 
-void UpdateRunner::send(Monitor& monitor, Flight flight) {
-  Network& network = monitor.network();
+void UpdateRunner::send(const UpdateScene& scene, Flight flight) {
+  Network& network = scene.network;
   Post& post = posts_[flight.send.at];
   const Switch& at = network.switches.at(post.datapath);
   Update& update = *flight.update;
@@ -153,7 +151,7 @@ void UpdateRunner::send(Monitor& monitor, Flight flight) {
     return fail(flight, fmt::format("cannot be sent to {} any more: {}", post.name, error.what()));
   }
   order.ticket = {next_ticket(), update.options.trusts_barriers};
-  order.sequence = monitor.switch_monitor(post.datapath).confirmer.expect_barrier(order.connection, order.ticket);
+  order.sequence = scene.confirmer_of(post.datapath).expect_barrier(order.connection, order.ticket);
   const FlowCommand& command = operation.command;
   const std::vector<const Rule*> touched = schedule::touched_by(at.pipeline, command);
   keep_with_rules(update, {Record::Kind::kSent, flight.send.operation}, at.pipeline, touched);
@@ -230,24 +228,24 @@ void UpdateRunner::lose(schedule::SwitchId id, const std::string& cause) {
   scheduler_.note_lost(id, text);
 }
 
-bool UpdateRunner::follow(Monitor& monitor, schedule::SwitchId id) {
-  Network& network = monitor.network();
+bool UpdateRunner::follow(const UpdateScene& scene, schedule::SwitchId id) {
+  Network& network = scene.network;
   Post& post = posts_[id];
   if (!post.connection) return false;
-  SwitchMonitor* agent = find_agent(monitor, post.datapath);
-  if (agent == nullptr) {
+  Switch* own = own_switch(scene, post.datapath);
+  if (own == nullptr) {
     lose(id, "its connection ended");
     return false;
   }
-  const Switch& at = agent->at;
-  Ledger& ledger = agent->confirmer.ledger();
+  const Switch& at = *own;
+  Ledger& ledger = scene.confirmer_of(own->id).ledger();
   for (const Receipt& receipt : ledger.take_receipts()) take(post, receipt, network.now);
   end_doubts(network, post, at);
-  if (at.connection != post.connection || agent->tables_read != post.tables_read) {
+  if (at.connection != post.connection || own->tables_read != post.tables_read) {
     // The monitor has lost track of what was under way. A flow command does no harm when it is repeated.
     post.connection = at.connection;
-    post.tables_read = agent->tables_read;
-    for (const auto& [ticket, flight] : std::exchange(post.flights, {})) send(monitor, flight);
+    post.tables_read = own->tables_read;
+    for (const auto& [ticket, flight] : std::exchange(post.flights, {})) send(scene, flight);
   }
   scheduler_.set_rules(id, static_cast<int64_t>(at.pipeline.size()) - ledger.untaken_growth(),
                        static_cast<int64_t>(at.own_rules.size()));
@@ -260,23 +258,23 @@ bool UpdateRunner::follow(Monitor& monitor, schedule::SwitchId id) {
   return ledger.is_calibrating() && !network.is_due(calibrated_by_);
 }
 
-void UpdateRunner::advance(Monitor& monitor) {
-  Network& network = monitor.network();
+void UpdateRunner::advance(const UpdateScene& scene) {
+  Network& network = scene.network;
   bool is_calibrating = false;
   drain_at_least_ = std::exchange(longest_flight_, {});
-  for (schedule::SwitchId id = 0; id < posts_.size(); ++id) is_calibrating |= follow(monitor, id);
+  for (schedule::SwitchId id = 0; id < posts_.size(); ++id) is_calibrating |= follow(scene, id);
   while (!draining_.empty() && network.is_due(draining_.begin()->first))
     note_done(draining_.extract(draining_.begin()).mapped(), network.now);
   if (is_calibrating) return;
   for (const schedule::Scheduler::Send& one : scheduler_.dispatch(network.now))
-    send(monitor, {one, running_.at(one.plan).update.get()});
+    send(scene, {one, running_.at(one.plan).update.get()});
   for (auto next = running_.begin(); next != running_.end();) {
     const auto& [id, running] = *next;
     Update& update = *running.update;
     update.started = update.started.value_or(network.now);
     update.elapsed = network.now - *update.started;
     update.progress = scheduler_.progress(id);
-    if (update.progress.is_over) conclude(monitor, id, running);
+    if (update.progress.is_over) conclude(scene, id, running);
     next = update.report ? running_.erase(next) : std::next(next);
   }
 }
@@ -287,22 +285,22 @@ void UpdateRunner::cancel(const Update& update) {
   }
 }
 
-void UpdateRunner::abandon(Monitor& monitor) {
-  for (const auto& [id, running] : std::exchange(running_, {})) conclude(monitor, id, running);
+void UpdateRunner::abandon(const UpdateScene& scene) {
+  for (const auto& [id, running] : std::exchange(running_, {})) conclude(scene, id, running);
 }
 
-void UpdateRunner::conclude(Monitor& monitor, schedule::PlanId id, const Running& running) {
+void UpdateRunner::conclude(const UpdateScene& scene, schedule::PlanId id, const Running& running) {
   Update& update = *running.update;
-  const Time started = update.started.value_or(monitor.network().now);
+  const Time started = update.started.value_or(scene.network.now);
   Json report =
       schedule::make_report(scheduler_, id, *update.plan, update.options.policy, started, started + update.elapsed);
   report["confirm"] = update.options.trusts_barriers ? "barrier" : "probe";
   report["summary"].update(
       {{"proved", update.proved}, {"assumed", update.assumed}, {"acknowledged", update.acknowledged}});
   for (size_t i = 0; i < running.posts.size() && !update.options.trusts_barriers; ++i) {
-    SwitchMonitor* agent = find_agent(monitor, posts_[running.posts[i]].datapath);
-    if (agent == nullptr) continue;
-    const Ledger& ledger = agent->confirmer.ledger();
+    Switch* own = own_switch(scene, posts_[running.posts[i]].datapath);
+    if (own == nullptr) continue;
+    const Ledger& ledger = scene.confirmer_of(own->id).ledger();
     const char* seen = ledger.answers_early() ? "early" : "honest";
     report["switches"][i]["barriers"] = ledger.has_markers() ? seen : "unknown";
   }

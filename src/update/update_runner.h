@@ -3,8 +3,8 @@
 
 #include "schedule/journal.h"
 #include "schedule/scheduler.h"
-#include "service/monitor.h"
 #include "update/update_options.h"
+#include "update/update_scene.h"
 
 namespace flowproof {
 
@@ -27,11 +27,11 @@ struct Update {
 class UpdateRunner {
  public:
   // Throws Error, and then sends nothing.
-  void accept(Monitor& monitor, const std::shared_ptr<Update>& update);
-  void advance(Monitor& monitor);
+  void accept(const UpdateScene& scene, const std::shared_ptr<Update>& update);
+  void advance(const UpdateScene& scene);
   void cancel(const Update& update);
   // Ends all at once, with their reports.
-  void abandon(Monitor& monitor);
+  void abandon(const UpdateScene& scene);
 
   bool is_idle() const { return running_.empty(); }
   bool knows(const std::string& plan) const { return scheduler_.has_plan(plan); }
@@ -63,16 +63,16 @@ class UpdateRunner {
     std::vector<schedule::SwitchId> posts;  // for each of the plan's switches
   };
 
-  schedule::Site site_for(SwitchMonitor& agent, const schedule::SwitchFacts& facts);
+  schedule::Site site_for(const UpdateScene& scene, const Switch& at, const schedule::SwitchFacts& facts);
   // Returns whether the switch is still being calibrated.
-  bool follow(Monitor& monitor, schedule::SwitchId id);
-  void send(Monitor& monitor, Flight flight);
+  bool follow(const UpdateScene& scene, schedule::SwitchId id);
+  void send(const UpdateScene& scene, Flight flight);
   void take(Post& post, const Receipt& receipt, Time now);
   void end_doubts(Network& network, Post& post, const Switch& at);
   void note_done(const Flight& flight, Time now);
   void fail(const Flight& flight, const std::string& cause);
   void lose(schedule::SwitchId id, const std::string& cause);
-  void conclude(Monitor& monitor, schedule::PlanId id, const Running& running);
+  void conclude(const UpdateScene& scene, schedule::PlanId id, const Running& running);
 
   schedule::Scheduler scheduler_;
   std::vector<Post> posts_;  // by the scheduler's ids

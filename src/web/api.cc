@@ -69,7 +69,7 @@ Response Api::route(const Request& request) {
   }
   if (is_api) return json_response(read(query, true));
   if (query.path == Path{"metrics"})
-    return {.type = "text/plain; version=0.0.4; charset=utf-8", .body = metrics_text(own_status(), sources_.history)};
+    return {.type = "text/plain; version=0.0.4; charset=utf-8", .body = metrics_text(own_status())};
   if (query.path == Path{"healthz"} || query.path == Path{"readyz"}) {
     bool ready = false;
     sources_.tasks.run([&](Monitor& monitor) { ready = monitor.is_ready(); });
@@ -92,9 +92,9 @@ Response Api::route_updates(const Request& request, const Query& query) {
   Json result;
   sources_.tasks.run([&](Monitor& monitor) {
     if (cancels) {
-      if (!desk.status(path[1]).is_null()) result = desk.cancel(monitor, path[1]);
+      if (!desk.status(path[1]).is_null()) result = desk.cancel(monitor.update_scene(), path[1]);
     } else if (posts) {
-      result = desk.submit(monitor, body);
+      result = desk.submit(monitor.update_scene(), body);
     } else {
       result = path.size() == 1 ? Json{{"updates", desk.list()}} : desk.status(path[1], query.number("since", 0));
     }

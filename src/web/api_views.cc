@@ -90,12 +90,10 @@ Json Api::status(bool whole_cluster) {
 
 Json Api::faults(bool whole_cluster) {
   Json result{{"faults", Json::array()}};
-  const Json open = sources_.history.open_faults();
   sources_.tasks.run([&](Monitor& monitor) {
-    const auto& switches = monitor.network().switches;
-    for (const Json& fault : open) {
-      const auto at = switches.find(parse_datapath_id(fault.value("dp_id", "")).value_or(0));
-      if (at != switches.end() && !at->second.owner) result["faults"].push_back(fault);
+    for (const auto& [id, fault] : monitor.network().faults.entries()) {
+      // One that was found in this very step has no event id yet.
+      if (!fault.line->empty()) result["faults"].push_back(Json::parse(*fault.line));
     }
   });
   for (const Json& other : whole_cluster ? ask_all("faults", result) : std::vector<Json>()) {

@@ -3,6 +3,8 @@
 #include <openssl/crypto.h>
 #include <strings.h>
 
+#include "base/error.h"
+#include "base/input.h"
 #include "base/text.h"
 #include "web/query.h"
 
@@ -36,6 +38,16 @@ bool is_public(const Request& request) {
 }
 
 }  // namespace
+
+std::string read_token(const std::string& file) {
+  constexpr size_t kLongest = 4096;
+  const char* inherited = std::getenv("FLOWPROOF_TOKEN");
+  if (file.empty() && inherited == nullptr) return "";
+  std::string token(trim(file.empty() ? inherited : read_input(file, kLongest).text));
+  if (token.empty() || std::ranges::any_of(token, [](unsigned char c) { return std::isgraph(c) == 0; }))
+    throw Error(fmt::format("{}: a token is one word of ASCII", file.empty() ? "FLOWPROOF_TOKEN" : file));
+  return token;
+}
 
 Response error_response(unsigned status, std::string_view why) {
   std::string body = R"({"error":)";

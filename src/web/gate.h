@@ -23,6 +23,9 @@ class Gate {
   std::string token_;
 };
 
+// From the file, or without one from $FLOWPROOF_TOKEN. Empty if there is neither. Throws Error.
+std::string read_token(const std::string& file);
+
 Response error_response(unsigned status, std::string_view why);
 
 }  // namespace flowproof::web

@@ -8,12 +8,6 @@ namespace {
 constexpr int kEventVersion = 1;
 constexpr size_t kMaxRoutine = 4096;
 
-std::string fault_key(Json fields) {
-  fields.erase("reason");
-  fields.erase("switch");
-  return dump_json(fields);
-}
-
 }  // namespace
 
 History::History(std::vector<store::StoredEvent> earlier, uint64_t last_id, size_t max_events)
@@ -30,11 +24,7 @@ store::StoredEvent History::add(const Event& event, double time) {
   store::StoredEvent stamped{last_id_, time,
                              fmt::format(R"({{"version":{},"event_id":{},"time":{:.6f},"event":"{}"{}}})",
                                          kEventVersion, last_id_, time, event.name, rest)};
-  if (event.name == "fault") {
-    open_[fault_key(event.fields)] = stamped.line;
-    ++fault_counts_[{event.fields.value("dp_id", ""), event.fields.value("kind", "")}];
-  }
-  if (event.name == "recovered") open_.erase(fault_key(event.fields));
+  if (event.line) *event.line = stamped.line;
   if (event.name == "status") return stamped;
   auto& kept = is_notable(event) ? notable_ : routine_;
   kept.push_back(stamped);
@@ -58,18 +48,6 @@ std::string History::events(const Selection& selection) {
   for (const store::StoredEvent* event : std::span(chosen).subspan(selection.latest ? chosen.size() - count : 0, count))
     text += (text.ends_with('[') ? "" : ",") + event->line;
   return text + fmt::format(R"(],"more":{},"last_event_id":{}}})", count < chosen.size(), last_id_);
-}
-
-Json History::open_faults() {
-  const std::scoped_lock lock(mutex_);
-  Json faults = Json::array();
-  for (const auto& [key, line] : open_) faults.push_back(Json::parse(line));
-  return faults;
-}
-
-std::map<std::pair<std::string, std::string>, uint64_t> History::fault_counts() {
-  const std::scoped_lock lock(mutex_);
-  return fault_counts_;
 }
 
 }  // namespace flowproof::web

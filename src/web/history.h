@@ -1,4 +1,4 @@
-// The events of this run and of earlier ones, and the faults that are open now. Any thread may use it.
+// The events of this run and of earlier ones. Any thread may use it.
 #pragma once
 
 #include <deque>
@@ -26,17 +26,12 @@ class History {
     bool notable_only = false;
   };
   std::string events(const Selection& selection);
-  Json open_faults();
-  // How many faults there have been in this run, by switch and kind.
-  std::map<std::pair<std::string, std::string>, uint64_t> fault_counts();
 
  private:
   std::mutex mutex_;
   size_t max_events_;
   uint64_t last_id_;
   std::deque<store::StoredEvent> notable_, routine_;
-  std::map<std::string, std::string> open_;  // their lines, by what stays the same until they recover
-  std::map<std::pair<std::string, std::string>, uint64_t> fault_counts_;
 };
 
 }  // namespace flowproof::web

@@ -87,23 +87,21 @@ void add_traffic(Families& out, const Json& status) {
 
 }  // namespace
 
-std::string metrics_text(const Json& given, History& history) {
+std::string metrics_text(const Json& given) {
   // Names from switches need not be UTF-8, and this makes them so.
   const Json status = Json::parse(dump_json(given));
   Families out;
   out.add("build_info", "The running version.", {{"version", FLOWPROOF_VERSION}}, 1);
   out.add("ready", "Whether the links are known and our own rules work.", {}, status.at("ready"));
   out.add("memory_bytes", "Resident memory.", {}, status.at("memory_mib").get<double>() * (1 << 20));
-  std::map<std::pair<std::string, std::string>, size_t> open;
-  for (const Json& fault : history.open_faults()) ++open[{fault.value("dp_id", ""), fault.value("kind", "")}];
-  auto found = history.fault_counts();
+
   for (const Json& one : status.at("per_switch")) {
     const std::string id = one.at("dp_id");
     const Labels labels{{"dp_id", fmt::format("{:#x}", std::stoull(id, nullptr, 16))}, {"dp_name", one.at("switch")}};
     add_switch(out, one, labels);
-    for (const char* kind : {"missing", "priority", "wrong_action", "link", "path", "cache"}) {
-      out.add("faults_open", "Faults that have not recovered.", with(labels, "kind", kind), open[{id, kind}]);
-      out.add("faults_total", "Faults reported.", with(labels, "kind", kind), found[{id, kind}]);
+    for (const auto& [kind, tally] : one.at("fault_kinds").items()) {
+      out.add("faults_open", "Faults that have not recovered.", with(labels, "kind", kind), tally.at("open"));
+      out.add("faults_total", "Faults reported.", with(labels, "kind", kind), tally.at("found"));
     }
   }
   for (const char* state : {"up", "dead", "unknown"}) {

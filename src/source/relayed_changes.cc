@@ -1,4 +1,4 @@
-#include "service/relayed_changes.h"
+#include "source/relayed_changes.h"
 
 #include <ranges>
 
@@ -33,39 +33,45 @@ RelayedChanges::RelayedChanges(Network& network, ConnectionId connection, openfl
       acknowledged_(sequence),
       confirmed_(sequence) {}
 
+void RelayedChanges::attach(Switch& at, RuleListener& listener, ChangeTracker& tracker) {
+  at_ = &at;
+  listener_ = &listener;
+  tracker_ = &tracker;
+}
+
 void RelayedChanges::take_forced(uint64_t sequence) { forwarded_ = std::max(forwarded_, sequence); }
 
 void RelayedChanges::apply_changes() {
-  for (; agent_ != nullptr && !inbox_.empty(); inbox_.pop_front()) {
+  for (; at_ != nullptr && !inbox_.empty(); inbox_.pop_front()) {
     const Notice& notice = inbox_.front();
     if (notice.kind == Notice::Kind::kChange) forwarded_ = std::max(forwarded_, notice.sequence);
     const bool gated = notice.sequence > forwarded_;
-    if (gated && queued_ == notice.sequence && progress_when_queued_ == agent_->confirmer.progress()) break;
+    if (gated && queued_ == notice.sequence && progress_when_queued_ == tracker_->progress()) break;
     if (!admit(notice, gated)) {
       if (std::exchange(queued_, notice.sequence) != notice.sequence) {
-        ++agent_->at.counters.queued;
+        ++at_->counters.queued;
         network_.order(connection_, Order::Kind::kQueue, notice.sequence);
       }
-      progress_when_queued_ = agent_->confirmer.progress();
+      progress_when_queued_ = tracker_->progress();
       break;
     }
     applied_ = notice.sequence;
   }
-  if (agent_ == nullptr) return;
-  if (agent_->at.connection == connection_) agent_->applied = applied_;
+  if (at_ == nullptr) return;
+  if (at_->connection == connection_) at_->applied = applied_;
   pass_gated();
 }
 
 void RelayedChanges::pass_gated() {
-  const uint64_t passable = std::min(applied_, agent_->confirmer.first_warming(connection_).value_or(UINT64_MAX) - 1);
+  const uint64_t passable = std::min(applied_, tracker_->first_warming(connection_).value_or(UINT64_MAX) - 1);
   if (passable > forwarded_) {
     forwarded_ = passable;
     network_.order(connection_, Order::Kind::kPass, passable);
   }
-  agent_->confirmer.note_forwarded(connection_, forwarded_);
+  tracker_->note_forwarded(connection_, forwarded_);
   if (mend_after_ != 0 && mend_after_ <= forwarded_) {
     mend_after_ = 0;
-    agent_->catch_rules.mend();
+    listener_->mend_own_rules();
   }
 }
 
@@ -81,22 +87,22 @@ bool RelayedChanges::admit(const Notice& notice, bool gated) {
   const Type type = openflow::type_of(notice.message);
   if (type == Type::kTableIdExtension) {
     dialect_.table_ids = openflow::decode_table_id_extension(notice.message);
-    if (agent_->at.connection == connection_) agent_->at.dialect = dialect_;
+    if (at_->connection == connection_) at_->dialect = dialect_;
   } else if (type == Type::kPortMod) {
     read_ports_after_ = notice.sequence;
   } else if (type == Type::kTableMod) {
     // Only before OpenFlow 1.3 does it set what a miss does, and that setting cannot be read back.
-    if (dialect_.version < openflow::kVersion13) lose_sight("the controller changed what a table miss does");
+    if (dialect_.version < openflow::kVersion13) lose_sight(Blindness::kMissChanged);
   } else if (type != Type::kBundleControl && type != Type::kBundleAdd) {
     message->commands = openflow::decode_commands(notice.message, dialect_, cache_);
     if (gated && network_.options.postpones_drops) postpone_drop(*message);
     record.parts = {message};
-    return carry_out(std::move(record), gated);
+    return take_in(std::move(record), gated);
   } else if (const std::optional<openflow::BundleMessage> bundle = openflow::decode_bundle(notice.message)) {
     using Kind = openflow::BundleMessage::Kind;
     if (bundle->kind == Kind::kCommit) {
       record.parts = bundles_[bundle->id];
-      if (!carry_out(std::move(record), gated)) return false;
+      if (!take_in(std::move(record), gated)) return false;
     } else if (bundle->kind == Kind::kAdd) {
       const Type inner = openflow::type_of(bundle->inner);
       const bool harmless = inner == Type::kPacketOut || inner == Type::kPortMod;
@@ -114,7 +120,7 @@ void RelayedChanges::postpone_drop(Message& message) {
   auto* flow = message.commands && message.commands->size() == 1 ? std::get_if<FlowCommand>(&message.commands->front())
                                                                  : nullptr;
   if (flow == nullptr || flow->kind != FlowCommand::Kind::kAdd) return;
-  const std::optional<Rule> temporary = agent_->postponed(flow->rule);
+  const std::optional<Rule> temporary = listener_->postponed(flow->rule);
   if (!temporary) return;
   std::optional<Bytes> replacement = openflow::with_actions(message.bytes, temporary->actions->text, dialect_);
   if (!replacement) return;
@@ -127,34 +133,34 @@ void RelayedChanges::apply_record(Record& record) {
   record.deltas.clear();
   for (const SharedMessage& part : record.parts) {
     if (part->refused || record.trigger->refused || !part->commands) continue;
-    for (const Command& command : *part->commands) record.deltas.push_back(apply(agent_->at.pipeline, command));
+    for (const Command& command : *part->commands) record.deltas.push_back(apply(at_->pipeline, command));
   }
 }
 
-bool RelayedChanges::carry_out(Record record, bool gated) {
+bool RelayedChanges::take_in(Record record, bool gated) {
   apply_record(record);
   const Delta delta = net_effect(record.deltas);
   const bool is_ours = record.origin.ticket.number != 0;
-  if (!(is_ours ? agent_->confirmer.admit(as_if_new(delta), record.origin, gated)
-                : agent_->confirmer.admit(delta, record.origin, gated))) {
-    for (const Delta& one : std::views::reverse(record.deltas)) undo(agent_->at.pipeline, one);
+  if (!(is_ours ? tracker_->admit(as_if_new(delta), record.origin, gated)
+                : tracker_->admit(delta, record.origin, gated))) {
+    for (const Delta& one : std::views::reverse(record.deltas)) undo(at_->pipeline, one);
     return false;
   }
   if (is_ours) {
-    agent_->confirmer.enter(record.origin, growth_of(delta),
-                            std::ranges::any_of(delta.rules, &Delta::RuleChange::changes_forwarding));
+    tracker_->enter(record.origin, growth_of(delta),
+                    std::ranges::any_of(delta.rules, &Delta::RuleChange::changes_forwarding));
   }
   bool adds = false;
   for (const SharedMessage& part : record.parts) {
     part->committed_in = record.origin.sequence;
     if (!part->commands) continue;
     for (const Command& command : *part->commands) {
-      if (agent_->catch_rules.note_command(command)) mend_after_ = record.origin.sequence;
+      if (listener_->note_command(command)) mend_after_ = record.origin.sequence;
       const auto* flow = std::get_if<FlowCommand>(&command);
       adds |= flow != nullptr && flow->kind == FlowCommand::Kind::kAdd;
     }
   }
-  agent_->note(delta, adds);
+  listener_->note(delta, adds);
   if (record.trigger->postponed_drop)
     network_.order(connection_, Order::Kind::kReplace, record.origin.sequence, record.trigger->bytes);
   record.trigger->committed_in = record.origin.sequence;
@@ -165,7 +171,7 @@ bool RelayedChanges::carry_out(Record record, bool gated) {
 
 void RelayedChanges::take_error(ByteView error) {
   apply_changes();
-  if (agent_ == nullptr) return;
+  if (at_ == nullptr) return;
   // An error quotes the start of the message, which tells apart those that share an xid.
   std::vector<Message*> candidates;
   const auto [begin, end] = by_xid_.equal_range(openflow::xid_of(error));
@@ -175,12 +181,11 @@ void RelayedChanges::take_error(ByteView error) {
   if (candidates.empty()) return;
   Message& refused = **std::ranges::min_element(candidates, {}, &Message::sequence);
   if (std::ranges::any_of(candidates, [&](const Message* other) { return other->bytes != refused.bytes; })) {
-    read_back("an error that does not say which message it is for");
+    read_back(Blindness::kAmbiguousError);
   }
   refused.refused = true;
-  ++agent_->at.counters.refused;
-  if (refused.ticket.number != 0)
-    agent_->confirmer.ledger().note_refused(refused.ticket, openflow::decode_error(error));
+  ++at_->counters.refused;
+  if (refused.ticket.number != 0) tracker_->note_refused(refused.ticket, openflow::decode_error(error));
   if (refused.committed_in != 0) take_back(refused.committed_in);
 }
 
@@ -193,7 +198,7 @@ void RelayedChanges::take_original(uint64_t sequence) {
 }
 
 void RelayedChanges::take_back(uint64_t sequence) {
-  Pipeline& pipeline = agent_->at.pipeline;
+  Pipeline& pipeline = at_->pipeline;
   const auto first =
       std::ranges::lower_bound(journal_, sequence, {}, [](const Record& record) { return record.origin.sequence; });
   if (first == journal_.end() || first->origin.sequence != sequence) return;
@@ -208,23 +213,23 @@ void RelayedChanges::take_back(uint64_t sequence) {
   for (Record& record : std::views::reverse(std::ranges::subrange(first, last))) {
     for (const Delta& one : std::views::reverse(record.deltas)) steps.push_back(undo(pipeline, one));
   }
-  agent_->confirmer.withdraw(connection_, sequence, std::prev(last)->origin.sequence);
+  tracker_->withdraw(connection_, sequence, std::prev(last)->origin.sequence);
   for (Record& record : std::ranges::subrange(first, last)) {
     apply_record(record);
     steps.insert(steps.end(), record.deltas.begin(), record.deltas.end());
-    agent_->confirmer.admit(net_effect(record.deltas), record.origin, false);
+    tracker_->admit(net_effect(record.deltas), record.origin, false);
   }
-  agent_->note(net_effect(steps), false);
+  listener_->note(net_effect(steps), false);
 }
 
-void RelayedChanges::lose_sight(const std::string& why) {
-  agent_->at.blindness = why;
-  network_.set_degraded(agent_->at, "model", true, why + ", so this switch's rules go unchecked");
+void RelayedChanges::lose_sight(Blindness why) {
+  at_->blindness = why;
+  network_.set_degraded(*at_, "model", true, fmt::format("{}, so this switch's rules go unchecked", describe(why)));
 }
 
-void RelayedChanges::read_back(const std::string& why) {
+void RelayedChanges::read_back(Blindness why) {
   lose_sight(why);
-  agent_->needs_read_back = true;
+  at_->needs_read_back = true;
 }
 
 void RelayedChanges::take_acknowledgement(uint64_t sequence) {
@@ -232,18 +237,17 @@ void RelayedChanges::take_acknowledgement(uint64_t sequence) {
   for (; !journal_.empty() && journal_.front().origin.sequence <= sequence; journal_.pop_front()) {
     const Record& record = journal_.front();
     const auto unread = [](const SharedMessage& part) { return !part->commands && !part->refused; };
-    if (!record.trigger->refused && std::ranges::any_of(record.parts, unread))
-      read_back("the switch accepted a change that we cannot decode");
+    if (!record.trigger->refused && std::ranges::any_of(record.parts, unread)) read_back(Blindness::kUndecodedChange);
   }
   for (; !unacknowledged_.empty() && unacknowledged_.front()->sequence <= sequence; unacknowledged_.pop_front()) {
     const Message* message = unacknowledged_.front().get();
     by_xid_.erase(by_xid_.lower_bound(openflow::xid_of(message->bytes)));  // the oldest comes first
   }
-  agent_->confirmer.note_acknowledged(connection_, sequence);
+  tracker_->note_acknowledged(connection_, sequence);
 }
 
 void RelayedChanges::tell_relay() {
-  if (agent_ == nullptr) return;
+  if (at_ == nullptr) return;
   pass_gated();
   const uint64_t sent = std::min(forwarded_, applied_);
   if (!barrier_out_ && sent > acknowledged_) {
@@ -265,11 +269,11 @@ void RelayedChanges::tell_relay() {
   const uint64_t unproved =
       journal_.empty() || !network_.options.answers_barriers ? UINT64_MAX : first_without_effect();
   const uint64_t confirmed =
-      std::min({applied_, agent_->confirmer.first_open(connection_).value_or(UINT64_MAX) - 1, unproved - 1});
+      std::min({applied_, tracker_->first_open(connection_).value_or(UINT64_MAX) - 1, unproved - 1});
   if (confirmed > confirmed_) network_.order(connection_, Order::Kind::kConfirmed, confirmed_ = confirmed);
-  if (queued_ > applied_ && progress_when_queued_ != agent_->confirmer.progress()) network_.wake_at(network_.now);
+  if (queued_ > applied_ && progress_when_queued_ != tracker_->progress()) network_.wake_at(network_.now);
 
-  const bool gate = network_.options.confirms && agent_->at.can_probe();
+  const bool gate = network_.options.confirms && at_->can_probe();
   if (std::exchange(gate_, gate) != gate) network_.order(connection_, Order::Kind::kGate, static_cast<uint64_t>(gate));
 }
 

@@ -3,19 +3,18 @@
 // It also tells the relay when a gated change may pass, and when the barriers behind a change may be answered.
 #pragma once
 
-#include "service/switch_monitor.h"
+#include "source/change_tracker.h"
+#include "source/rule_source.h"
 
 namespace flowproof {
 
-class RelayedChanges {
+class RelayedChanges final : public RuleSource {
  public:
   // `sequence` is the last change that came before the tables were read back.
   RelayedChanges(Network& network, ConnectionId connection, openflow::Dialect dialect, uint64_t sequence);
-  RelayedChanges(const RelayedChanges&) = delete;
-  RelayedChanges& operator=(const RelayedChanges&) = delete;
 
   // Changes are kept until there is a pipeline to put them in.
-  void attach(SwitchMonitor& agent) { agent_ = &agent; }
+  void attach(Switch& at, RuleListener& listener, ChangeTracker& tracker);
   void take_change(Notice notice) { inbox_.push_back(std::move(notice)); }
   void take_forced(uint64_t sequence);
   // A drop went to the switch as the controller wrote it, not postponed.
@@ -26,6 +25,11 @@ class RelayedChanges {
   void tell_relay();
 
   const openflow::Dialect& dialect() const { return dialect_; }
+
+  // Every change passes us on its way to the switch.
+  void catch_up(Handler then) override { then(true); }
+  bool is_prompt() const override { return true; }
+  Duration grace() const override { return {}; }
 
  private:
   // One message that the switch may yet refuse.
@@ -48,7 +52,7 @@ class RelayedChanges {
   };
 
   bool admit(const Notice& notice, bool gated);
-  bool carry_out(Record record, bool gated);
+  bool take_in(Record record, bool gated);
   void apply_record(Record& record);
   void postpone_drop(Message& message);
   void remember(const SharedMessage& message);
@@ -56,14 +60,16 @@ class RelayedChanges {
   void take_acknowledgement(uint64_t sequence);
   void pass_gated();
   uint64_t first_without_effect() const;
-  void read_back(const std::string& why);
-  void lose_sight(const std::string& why);
+  void read_back(Blindness why);
+  void lose_sight(Blindness why);
 
   Network& network_;
   ConnectionId connection_;
   openflow::Dialect dialect_;
   openflow::ActionCache cache_;
-  SwitchMonitor* agent_ = nullptr;
+  Switch* at_ = nullptr;
+  RuleListener* listener_ = nullptr;
+  ChangeTracker* tracker_ = nullptr;
   std::deque<Notice> inbox_;
   uint64_t applied_;
   uint64_t forwarded_;

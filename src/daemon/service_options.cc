@@ -1,15 +1,15 @@
-#include "cli/monitor_options.h"
+#include "daemon/service_options.h"
 
 #include <filesystem>
 
 #include "base/datapath_id.h"
 #include "base/error.h"
-#include "cli/live.h"
-#include "cli/terminal.h"
+#include "base/text.h"
 #include "cluster/bus.h"
+#include "source/file_rules.h"
 #include "web/gate.h"
 
-namespace flowproof::cli {
+namespace flowproof {
 namespace {
 
 constexpr Duration kLatestSample = std::chrono::seconds(3);
@@ -39,9 +39,57 @@ SampledPort parse_sampled_port(const std::string& text) {
 
 void check_cluster_url(const std::string& url) { cluster::Bus::check(url, MonitorCommandOptions().cluster_name); }
 
+ServiceOptions service_options(const LiveOptions& options) {
+  ServiceOptions service{.switch_tls = {options.private_key, options.certificate, options.ca_certificate}};
+  MonitorOptions& monitor = service.monitor;
+  if (!options.links.empty()) monitor.links = parse_topology(read_input(options.links));
+  if (!options.tags.empty()) monitor.tags.clear();
+  for (const std::string& text : options.tags) monitor.tags.push_back(parse_probe_tag(text));
+  if (options.fields == 2) monitor.filter_tag = parse_probe_tag(options.filter_tag);
+  std::vector<ProbeTag> all = monitor.tags;
+  if (monitor.filter_tag) all.push_back(*monitor.filter_tag);
+  for (const ProbeTag& tag : all) {
+    if (std::ranges::count(all, tag.name, &ProbeTag::name) > 1)
+      throw Error(fmt::format("the field {} is given as a tag twice", tag.name));
+  }
+  monitor.may_reach_hosts = options.allow_host_ports;
+  monitor.may_commit = options.allow_conntrack;
+  monitor.checks_priorities = !options.no_priority;
+  monitor.repairs = options.repair;
+  monitor.is_local = options.local;
+  monitor.verbose = options.verbose;
+  if (!options.local && !options.bridges.empty())
+    throw Error("--bridge picks among this machine's bridges, so it needs --local");
+  if (!options.expect.empty()) monitor.expected = read_expected(options.expect);
+  monitor.seed = options.seed != 0 ? options.seed : StampKey::random().instance;
+  return service;
+}
+
+void stand_beside(const std::vector<std::string>& targets, ServiceOptions& service) {
+  std::vector<std::string>& names = service.monitor.names_by_connection;
+  for (const std::string& pair : targets) {
+    const size_t equals = pair.find('=');
+    const std::string name = pair.substr(0, equals);
+    if (equals == std::string::npos || name.empty())
+      throw Error(fmt::format("\"{}\": expected NAME=TARGET, as s1=tcp:127.0.0.1:6654", printable(pair)));
+    if (std::ranges::count(names, name) != 0) throw Error(fmt::format("the name {} is given twice", printable(name)));
+    names.push_back(name);
+    service.targets.push_back(parse_dial_address(pair.substr(equals + 1)));
+  }
+  service.monitor.is_one_pass = true;
+  service.monitor.relays = false;
+}
+
 ServiceOptions options_for(const MonitorCommandOptions& options) {
   ServiceOptions service = service_options(options);
-  if (options.listen.empty()) throw Error("--listen and --controller are required, as flags or in the --config file");
+  if (options.listen.empty() && !options.local)
+    throw Error("--listen and --controller are required, or else --local, as flags or in the --config file");
+  if (!options.expect.empty() && !options.listen.empty())
+    throw Error("with --listen the controller says which rules are intended, so it cannot go with --expect");
+  if (options.local && !options.cluster.empty())
+    throw Error("--local watches one machine, so it cannot go with --cluster");
+  service.outlives_targets = true;
+  service.monitor.relays = !options.listen.empty();
   if (options.listen.size() != options.controllers.size())
     throw Error("give one --listen for each --controller, in the same order");
   for (size_t i = 0; i < options.listen.size(); ++i) {
@@ -60,7 +108,8 @@ ServiceOptions options_for(const MonitorCommandOptions& options) {
   for (const std::string& text : options.sflow_ports) monitor.sampled_ports.push_back(parse_sampled_port(text));
   monitor.expects_samples = service.relay.tells_of_packet_outs = !options.sflow.empty();
   monitor.mirrored = options.mirrored;
-  monitor.remembers_rules = !options.state_dir.empty();
+  // What a switch lists, or a file, needs no remembering.
+  monitor.remembers_rules = !options.state_dir.empty() && monitor.relays;
   if (!options.sflow.empty() || !options.reports.empty() || !options.cache_controls.empty())
     monitor.keeps_changes = kLatestSample;
   // The links and our own rules are still tested, at a gentle rate.
@@ -78,7 +127,7 @@ ServiceOptions options_for(const MonitorCommandOptions& options) {
     throw Error("--postpone-drops is a way to confirm, and --confirm is off");
   service.key.clustered = !options.cluster.empty();
   if (service.key.clustered) cluster::Bus::check(options.cluster, options.cluster_name);
-  if (!options.http.empty()) web::Gate::check(parse_endpoint(options.http), read_token(options.token_file));
+  if (!options.http.empty()) web::Gate::check(parse_endpoint(options.http), web::read_token(options.token_file));
   return service;
 }
 
@@ -87,6 +136,9 @@ void check_reloadable(const MonitorCommandOptions& running, const MonitorCommand
     if (running.*member != wanted.*member) throw Error(fmt::format("a change of {} needs a restart", name));
   };
   using Options = MonitorCommandOptions;
+  keep("local", &Options::local);
+  keep("bridge", &Options::bridges);
+  keep("no_cache_watch", &Options::no_cache_watch);
   keep("listen", &Options::listen);
   keep("controller", &Options::controllers);
   keep("http", &Options::http);
@@ -112,25 +164,4 @@ void check_reloadable(const MonitorCommandOptions& running, const MonitorCommand
   keep("json", &Options::json);
 }
 
-int run_config_check(const MonitorCommandOptions& options, bool json) {
-  try {
-    const ServiceOptions service = options_for(options);
-    for (const auto& [listen, controller] : service.routes) {
-      if (listen.uses_tls) Loop().check_tls(service.switch_tls);
-      if (controller.uses_tls) Loop().check_tls(service.controller_tls);
-    }
-    // That they are absent proves nothing: systemd makes the folders when it starts the service.
-    std::error_code unseen;
-    if (std::filesystem::is_regular_file(options.state_dir, unseen))
-      throw Error(fmt::format("state_dir: {} is not a folder", options.state_dir));
-    if (std::filesystem::is_directory(options.events, unseen))
-      throw Error(fmt::format("events: {} is a folder", options.events));
-  } catch (const Error& error) {
-    throw Error(fmt::format("{}: {}", options.config, error.what()));
-  }
-  print(json ? dump_json({{"file", options.config}, {"valid", true}}) + "\n"
-             : fmt::format("{}: the configuration is good\n", options.config));
-  return kNothingFound;
-}
-
-}  // namespace flowproof::cli
+}  // namespace flowproof

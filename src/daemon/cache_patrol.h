@@ -12,7 +12,7 @@ namespace flowproof {
 struct CacheAccess;
 }  // namespace flowproof
 
-namespace flowproof::cli {
+namespace flowproof {
 
 // How long a cache may take to follow a change: Open vSwitch goes through it at least twice a second.
 constexpr Duration kCacheCatchUp = std::chrono::milliseconds(1200);
@@ -35,4 +35,4 @@ class CachePatrol {
   std::jthread thread_;
 };
 
-}  // namespace flowproof::cli
+}  // namespace flowproof

@@ -1,11 +1,11 @@
-#include "cli/cache_patrol.h"
+#include "daemon/cache_patrol.h"
 
 #include "base/error.h"
 #include "inspect/cache_check.h"
 #include "io/exchange.h"
 #include "service/monitor.h"
 
-namespace flowproof::cli {
+namespace flowproof {
 namespace {
 
 // Many machines have a bridge of the same name, so all its ports must agree. OpenFlow cuts their names short.
@@ -15,7 +15,7 @@ std::optional<uint64_t> switch_like(const Bridge& bridge, const Network& network
   };
   std::vector<uint64_t> alike;
   for (const auto& [id, one] : network.switches) {
-    if (one.is_ours() && one.blindness.empty() && std::ranges::equal(bridge.names, one.ports, is_same_port))
+    if (one.is_ours() && !one.is_blind() && std::ranges::equal(bridge.names, one.ports, is_same_port))
       alike.push_back(id);
   }
   return alike.size() == 1 ? std::optional(alike[0]) : std::nullopt;
@@ -29,8 +29,7 @@ void work_on(const Network& network, uint64_t id, const CacheAccess::Work& work)
   for (const OwnRule& one : at.own_rules) own.push_back(one.rule.match);
   const Time since = network.now - (2 * kCacheCatchUp);
   work(at.pipeline, own, [&](const Header& packet) {
-    return !at.is_ours() || !at.blindness.empty() || at.quiet_at > since ||
-           at.pending.disturbs(at.pipeline, packet, since);
+    return !at.is_ours() || at.is_blind() || at.quiet_at > since || at.pending.disturbs(at.pipeline, packet, since);
   });
 }
 
@@ -89,4 +88,4 @@ void CachePatrol::check_all(const std::stop_token& stop) {
       0);
 }
 
-}  // namespace flowproof::cli
+}  // namespace flowproof
