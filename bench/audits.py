@@ -96,7 +96,7 @@ def stanford() -> None:
     """an audit of the Stanford backbone, without and with postcards"""
     with Testbed(DATA / "networks" / "stanford", monitor=None) as bed:
         for options in (list[str](), ["--postcards"]):
-            report = flowproof("audit", *bed.lab.targets, "--links", bed.lab.links, *options)
+            report = flowproof("audit", *bed.lab.targets, "--links", bed.lab.links, *options, ok=(0, 1, 2))
             print(*options, json.dumps(report["summary"], indent=1), *report["faults"][:3], flush=True)
 
 

@@ -27,9 +27,9 @@ def run(*command: object, stdin: str = "", ok: Sequence[int] = (0,), timeout: fl
     return done.stdout
 
 
-def flowproof(*arguments: object, stdin: str = "") -> Json:
+def flowproof(*arguments: object, stdin: str = "", ok: Sequence[int] = (0, 1)) -> Json:
     """The JSON report of a command that ends by itself."""
-    report: Json = json.loads(run(FLOWPROOF, *arguments, "--json", stdin=stdin, ok=(0, 1)))
+    report: Json = json.loads(run(FLOWPROOF, *arguments, "--json", stdin=stdin, ok=ok))
     return report
 
 

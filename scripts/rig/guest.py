@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Optional
 
 from .base import Process, Resource, run
-from .namespace import Namespace
+from .namespace import Namespace, NewNamespace
 from .wire import udp_frame
 
 ETH_P_ALL, SOL_PACKET, PACKET_IGNORE_OUTGOING, SO_RCVBUFFORCE = 3, 263, 23, 33
@@ -86,7 +86,7 @@ def make_tap(namespace: Namespace, device: str) -> Wire:
 class Guest(Resource):
     """`device` is the switch's end. All but the guest of a tap have a namespace, in which their own end is eth0."""
 
-    def __init__(self, bridge: str, port: int, wire: Wire, namespace: Optional[Namespace]) -> None:
+    def __init__(self, bridge: str, port: int, wire: Wire, namespace: Optional[NewNamespace]) -> None:
         self.bridge, self.port, self.device = bridge, port, device_name(bridge, port)
         self.mac, self.address = mac_of(port), address_of(port)
         self.send, self.received = wire.send, wire.received

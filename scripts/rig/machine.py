@@ -13,7 +13,7 @@ from typing import Iterable, NamedTuple, Optional, Sequence
 from .base import EVERY_PROTOCOL, FLOWPROOF, Json, Process, Resource, run, wait_for
 from .guest import MARK, Guest, Wire, device_name, listen, mac_of, make_tap, traffic
 from .monitor import Monitor
-from .namespace import Namespace
+from .namespace import Namespace, NewNamespace
 
 End = tuple[str, int]  # a bridge and a port number
 PORT_KINDS = ("veth", "tap", "internal", "macvlan")
@@ -57,7 +57,7 @@ class Machine(Resource):
             self.dir = self.work / "run"
             self.dir.mkdir()
             self.environment = {f"OVS_{name}DIR": str(self.dir) for name in ("RUN", "LOG", "DB", "SYSCONF")}
-            self.namespace = self.stack.enter_context(Namespace("ovs"))
+            self.namespace = self.stack.enter_context(NewNamespace("ovs"))
             run("ovsdb-tool", "create", self.dir / "conf.db", "/usr/share/openvswitch/vswitch.ovsschema")
             self.start_database()
             self.stack.callback(lambda: self.database.close())
@@ -133,7 +133,7 @@ class Machine(Resource):
         if kind == "tap":
             guest = Guest(bridge, port, make_tap(self.namespace, device), None)
         else:
-            home = Namespace(device)
+            home = NewNamespace(device)
             try:
                 self._cable(bridge, port, kind, home)
                 home.ip(f"link set eth0 address {mac_of(port)} up")
@@ -173,7 +173,7 @@ class Machine(Resource):
     def add_crowd(self, ends: Sequence[End]) -> None:
         """Many veth ports at once, whose guests share one namespace and only listen."""
         if not self._crowd:
-            self._crowd = self.stack.enter_context(Namespace("crowd"))
+            self._crowd = self.stack.enter_context(NewNamespace("crowd"))
             self._wires.append(listen(self._crowd))
         devices = [device_name(*end) for end in ends]
         self.namespace.ip(*(f"link add {one} up type veth peer name {one} netns {self._crowd.name}" for one in devices))

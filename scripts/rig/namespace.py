@@ -51,17 +51,12 @@ def tcx_programs(index: int, direction: int) -> list[int]:
     return list(ids[:struct.unpack_from("=I", query, 24)[0]])
 
 
-class Namespace(Resource):
-    """Its devices send nothing by themselves, and go with it."""
+class Namespace:
+    """One that exists already: a lab's, say."""
 
-    def __init__(self, role: str) -> None:
-        self.name = f"flowproof{os.getpid()}-{next(NUMBERS)}-{role}"
-        self.launcher = ["ip", "netns", "exec", self.name]
-        run("ip", "netns", "add", self.name)
-        with self.entered():
-            if (ipv6 := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
-                ipv6.write_text("1")
-        self.ip("link set lo up")
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.launcher = ["ip", "netns", "exec", name]
 
     @contextmanager
     def entered(self) -> Iterator[None]:
@@ -112,6 +107,18 @@ class Namespace(Resource):
         with self.entered():
             devices = [name for _, name in socket.if_nameindex()]
         return {device: found for device in devices if (found := self.attachments(device))}
+
+
+class NewNamespace(Namespace, Resource):
+    """Its devices send nothing by themselves, and go with it."""
+
+    def __init__(self, role: str) -> None:
+        super().__init__(f"flowproof{os.getpid()}-{next(NUMBERS)}-{role}")
+        run("ip", "netns", "add", self.name)
+        with self.entered():
+            if (ipv6 := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
+                ipv6.write_text("1")
+        self.ip("link set lo up")
 
     def close(self) -> None:
         run("ip", "netns", "delete", self.name)

@@ -87,9 +87,9 @@ def test_rules_that_the_controller_changes_meanwhile_are_not_reported(testbed):
         thread.join()
 
 
-def test_a_lone_switch_says_how_far_it_got(testbed):
+def test_a_lone_switch_of_which_nothing_can_be_probed_is_trouble_and_says_why(testbed):
     bed = testbed(flows={"hub": FLOWS}, monitor=None)
-    summary = flowproof("audit", bed.lab.targets[0])["summary"]
+    summary = flowproof("audit", bed.lab.targets[0], ok=[2])["summary"]
     assert summary["links"] == 0 and summary["unprovable"] == sum(summary["reasons"].values()) == 6 - summary["proved"]
     assert any("host" in reason for reason in summary["reasons"])
 

@@ -36,6 +36,8 @@ def test_the_packages_hold_a_working_product(usr, testbed, monkeypatch, tmp_path
     unit = usr / "lib" / "systemd" / "system" / "flowproof.service"
     assert "ExecStart=/usr/bin/flowproof monitor" in unit.read_text()
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    assert "is good" in run(program, "config", "check", usr.parent / "etc" / "flowproof" / "local.yaml")
+    assert "ExecStart=/usr/bin/flowproof monitor --local" in unit.with_name("flowproof-local.service").read_text()
 
     shutil.copytree(usr / "share" / "doc" / "flowproof" / "examples" / "library", tmp_path / "source")
     run("cmake", "-S", tmp_path / "source", "-B", tmp_path / "build", f"-DCMAKE_PREFIX_PATH={usr}")

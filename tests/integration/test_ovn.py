@@ -6,8 +6,8 @@ from rig.base import Process, flowproof, run, wait_for
 from rig.lab import Lab, write_network
 
 
-def start_ovn(stack, work):
-    lab = stack.enter_context(Lab(work, write_network(work / "n", "s\n", {"s": []}), "--direct"))
+def start_ovn(stack, work, lab):
+    """On the Open vSwitch of a lab or a machine. Returns a function that runs ovn-nbctl."""
     folders = {name: str(lab.dir) for name in ("OVS_RUNDIR", "OVN_RUNDIR", "OVS_SYSCONFDIR", "OVN_SYSCONFDIR")}
     for name in ("nb", "sb"):
         run("ovsdb-tool", "create", work / f"{name}.db", f"/usr/share/ovn/ovn-{name}.ovsschema")
@@ -20,14 +20,16 @@ def start_ovn(stack, work):
     for daemon in ("ovn-northd", "ovn-controller"):
         stack.enter_context(Process([daemon], work / daemon, folders))
     wait_for(lambda: "br-int" in lab.vsctl("list-br"), "OVN's bridge")
-    return lab
+
+    def northbound(words, *more):
+        return run("ovn-nbctl", f"--db=unix:{lab.dir}/ovnnb_db.sock", "--timeout=60", *words.split(), *more)
+    return northbound
 
 
 def test_a_real_ovn_pipeline_is_decided(stack):
-    lab = start_ovn(stack, Path(stack.enter_context(tempfile.TemporaryDirectory())))
-
-    def northbound(words):
-        return run("ovn-nbctl", f"--db=unix:{lab.dir}/ovnnb_db.sock", "--timeout=60", *words.split())
+    work = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    lab = stack.enter_context(Lab(work, write_network(work / "n", "s\n", {"s": []}), "--direct"))
+    northbound = start_ovn(stack, work, lab)
     northbound("lr-add r")
     for net in (1, 2):
         northbound(f"ls-add ls{net} -- lrp-add r rp{net} 00:00:00:00:ff:0{net} 10.0.{net}.1/24 -- lsp-add "
@@ -56,3 +58,27 @@ def test_a_real_ovn_pipeline_is_decided(stack):
     assert summary["rules"] == flows.count("actions=") > 400
     assert summary["unsupported"] + summary["timeout"] <= summary["rules"] / 10
     assert summary["provable"] > 100
+
+
+def test_a_lone_hypervisor_under_ovn_is_proved_through_its_guests_ports(stack, machine):
+    machine.vsctl("set", "open_vswitch", ".", "external_ids:ovn-bridge-datapath-type=netdev")
+    northbound = start_ovn(stack, machine.work, machine)
+    northbound("ls-add ls")
+    guests = [machine.add_guest("br-int", port, "veth", f"external_ids:iface-id=p{port}") for port in (1, 2, 3)]
+    for guest in guests:
+        guest.speak_ip(*guests)
+        northbound(f"lsp-add ls p{guest.port}")
+        for verb in "addresses", "port-security":
+            northbound(f"lsp-set-{verb} p{guest.port}", f"{guest.mac} {guest.address}")
+        northbound(f"wait-until logical_switch_port p{guest.port} up=true")
+    northbound("--wait=hv acl-add ls to-lport 900 tcp.dst==22 drop")
+    assert guests[0].ping(guests[1]) == 3
+
+    before = machine.flows("br-int")
+    provable = flowproof("probes", "-", "--ports", "1-3", stdin="\n".join(before))["summary"]["provable"]
+    audit = machine.audit()
+    print(f"of {provable} provable rules:", audit.summary)
+    assert (audit.status, audit.report["faults"], audit.routes) == (0, [], {"br-int": "local"})
+    assert audit.summary["rules"] == len(before) and audit.summary["proved"] >= 0.95 * provable > 50
+    assert machine.flows("br-int") == before and machine.strays() == []
+    assert guests[0].ping(guests[2]) == 3

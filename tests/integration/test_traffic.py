@@ -12,6 +12,7 @@ import pytest
 from rig import wire
 from rig.base import FLOWPROOF, Process, flowproof, free_port, run, wait_for
 from rig.lab import Lab, write_network
+from rig.namespace import Namespace
 
 # In the lab's triangle, s1 has s2 at port 1, s2 has s3 at port 2, s3 has s1 at port 2, and hosts are at port 3.
 ROUTE = "priority=100,ip,nw_dst=10.0.0.3"
@@ -116,12 +117,15 @@ def test_the_tag_command_takes_its_programs_off_again(root, stack, tmp_path_fact
     collector.bind(("127.0.0.1", 0))
     collector.settimeout(20)
     (work / "ports").write_text(f"0x1:1 edge {host.replace('-h1', '-ovs')}/host1 {host}/eth0\n")
+
+    def programs():
+        return [line for line in Namespace(host).attachments("eth0") if not line.startswith("qdisc")]
     with Process([FLOWPROOF, "tag", work / "ports", "--reports", collector.getsockname()[1]], work / "tag") as tagger:
         tagger.wait_for_text(tagger.log, "tagging")
         run("ip", "netns", "exec", host, "ping", "-c1", "-W0.1", "10.0.0.9", ok=(1,))
         assert collector.recv(2000)[:7] == b"FPT\x01\x02\x20\x01"  # dropped at the first hop
-        assert "enter" in run("tc", "-n", host, "filter", "show", "dev", "eth0", "egress")
-    assert run("tc", "-n", host, "filter", "show", "dev", "eth0", "egress") == ""
+        assert programs()
+    assert programs() == []
 
 
 def test_sflow_without_probes_shows_all_that_one_hop_can(testbed):
