@@ -60,12 +60,10 @@ void CacheWatch::run(const std::stop_token& stop) {
   std::mutex mutex;
   std::condition_variable_any never;
   while (!stop.stop_requested()) {
-    const Time began = clock_now();
     Duration rest = kRestAfterTrouble;
     try {
       if (const std::string socket = control_socket_(); !socket.empty()) {
-        look(socket);
-        rest = std::clamp<Duration>(kRestPerLook * (clock_now() - began), kShortestRest, 10s);
+        rest = std::max(kRestPerLook * look(socket), kShortestRest);
       }
     } catch (const std::exception&) {
       // The switch is restarting, most likely. The rounds do without hints.
@@ -76,7 +74,8 @@ void CacheWatch::run(const std::stop_token& stop) {
   }
 }
 
-void CacheWatch::look(const std::string& socket) {
+Duration CacheWatch::look(const std::string& socket) {
+  Duration cost{};
   for (const auto& [name, totals] : parse_totals(call_control(socket, "dpctl/show", {}))) {
     Datapath& datapath = datapaths_[name];
     const Time now = clock_now();
@@ -92,8 +91,10 @@ void CacheWatch::look(const std::string& socket) {
     constexpr uint64_t kEnoughToTime = 256;
     if (totals.entries >= kEnoughToTime)
       datapath.per_entry = std::min<Duration>(datapath.per_entry * 9 / 8, (clock_now() - now) / totals.entries);
+    cost += datapath.per_entry * static_cast<Duration::rep>(totals.entries);
     tell(socket, name, compare(datapath, listing));
   }
+  return cost;
 }
 
 CacheWatch::News CacheWatch::compare(Datapath& datapath, std::string_view listing) {

@@ -38,7 +38,8 @@ class CacheWatch {
   using News = std::vector<std::pair<std::string, bool>>;
 
   void run(const std::stop_token& stop);
-  void look(const std::string& socket);
+  // Returns about how much of the switch's time it has taken.
+  Duration look(const std::string& socket);
   static News compare(Datapath& datapath, std::string_view listing);
   void tell(const std::string& socket, const std::string& datapath, const News& news);
 

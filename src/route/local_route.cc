@@ -214,7 +214,11 @@ void LocalRoute::take_loads(const std::vector<PortLoad>& loads) {
     const auto hooked = hooks_.find(load.hook);
     if (hooked == hooks_.end()) continue;
     const bool is_known = std::exchange(hooked->second.drops, load.drops).has_value();
-    loses_frames |= std::exchange(hooked->second.overflows, load.overflows) < load.overflows && is_known;
+    if (std::exchange(hooked->second.overflows, load.overflows) < load.overflows && is_known) {
+      loses_frames = true;
+      if (const auto at = network_.switches.find(hooked->second.bridge); at != network_.switches.end())
+        at->second.congested_until[hooked->second.port] = network_.now + kOverloadMemory;
+    }
     if (load.has_backlog) backlogged.insert(load.hook);
   }
   note_overload(loses_frames);

@@ -68,13 +68,18 @@ void ProbeRetry::take_result(Job job, const std::vector<Fate>& expected, const P
     if (job.agreeing > 0 && job.seen && job.seen->size() < fate.size()) at_.loss.add(job.agreeing, job.agreeing + 1);
     return job.handler(fate);
   }
-  // One copy that goes missing is no more than a hint.
-  if (result.conclusive && (result.copies.size() > 1 || !is_part_of_any(fate, expected))) {
+  // One copy that goes missing is no more than a hint. A hook that sees a wrong copy needs no control to be believed.
+  const bool has_wrong_copy = !is_part_of_any(fate, expected);
+  if (result.conclusive ? result.copies.size() > 1 || has_wrong_copy
+                        : has_wrong_copy && at_.route == RouteKind::kLocal) {
     if (job.seen && !std::ranges::includes(fate, *job.seen) && !std::ranges::includes(*job.seen, fate))
       job.agreeing = 0;
     if (!job.seen || job.agreeing == 0 || fate.size() > job.seen->size()) job.seen = fate;
     if (++job.agreeing >= job.request.rounds + (at_.loss.is_rare() ? 0 : 2)) return job.handler(job.seen);
   }
+  // More tries would only add to the load that spoilt this one.
+  if (!result.conclusive && job.agreeing == 0 && at_.overloaded_until > network_.now && !network_.options.is_one_pass)
+    return job.handler(std::nullopt);
   if (++job.attempts > job.request.rounds + kSpareAttempts) return job.handler(std::nullopt);
   const Time next = result.sent + job.request.spacing;
   waiting_.emplace(next, std::move(job));

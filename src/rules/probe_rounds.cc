@@ -12,6 +12,13 @@ constexpr Duration kShortestRound = 50ms;
 // A switch that has stopped answering is not sent more and more.
 constexpr size_t kMaxUnanswered = 96;
 
+// Whether the packet comes in by a local port whose queue is overflowing.
+bool meets_overflow(const Switch& at, const Header& packet, Time now) {
+  if (at.overloaded_until <= now) return false;
+  const auto port = at.congested_until.find(static_cast<Port>(packet.get(field::kInPort)));
+  return port != at.congested_until.end() && port->second > now;
+}
+
 }  // namespace
 
 void ProbeRounds::note(const Delta& delta) {
@@ -119,11 +126,14 @@ size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const R
     const ProbeRequest& sent = *result.request;
     if (!is_among(result.copies[0], sent.fates)) {
       at_.wake = true;
-      if (watch->rule) faults_.suspect(watch->rule, sent.packet, vantage);
+      const bool may_be_lost =
+          meets_overflow(at_, sent.packet, network_.now) && is_part_of_any(result.copies[0], sent.fates);
+      if (watch->rule && !may_be_lost) faults_.suspect(watch->rule, sent.packet, vantage);
       return;
     }
     // Silence from a switch that returns nothing at all proves nothing.
-    const bool is_deaf = at_.unanswered > kMaxUnanswered || at_.overloaded_until > result.sent;
+    const size_t most_unanswered = at_.route == RouteKind::kLocal ? 0 : kMaxUnanswered;
+    const bool is_deaf = at_.unanswered > most_unanswered || meets_overflow(at_, sent.packet, result.sent);
     if (sent.purpose == Purpose::kRound && !(silent && is_deaf)) watch->last_proof = result.sent;
     if (silent) return;
     at_.loss.add(0, 1);
@@ -151,8 +161,11 @@ size_t ProbeRounds::send_own_probe(const SharedWatch& watch, const ProbeSet::Ent
   const Prober& prober = at_.probes.prober();
   // Even if the entry is stale: both ways check it against the pipeline as it is now.
   std::optional<Probe> probe;
-  if (is_fresh) {
-    probe = prober.vary(at_.probes.question_for(rule), entry.packet(), entry.vantage, network_.random);
+  if (is_fresh || meets_overflow(at_, entry.packet(), network_.now)) {
+    constexpr int kTriesForQuietPort = 4;
+    for (int i = 0; i == 0 || (i < kTriesForQuietPort && probe && meets_overflow(at_, probe->packet, network_.now));
+         ++i)
+      probe = prober.vary(at_.probes.question_for(rule), entry.packet(), entry.vantage, network_.random);
   } else if (entry.vantage < prober.vantages().size()) {
     probe = {.packet = entry.packet(), .vantage = entry.vantage};
     if (!try_probe(at_.pipeline, at_.probes.question_for(rule), prober.vantages()[entry.vantage], *probe).good)
@@ -168,9 +181,8 @@ size_t ProbeRounds::visit(const SharedWatch& shared, bool all_orders) {
   const Rule* rule = watch.rule.get();
   const ProbeSet::Entry* entry = entry_of(watch);
   if (entry == nullptr || faults_.is_busy_with(rule) || !expiry_.may_probe(rule)) return 0;
-  // Under overload the usual port may be one that loses frames.
-  const bool is_fresh =
-      ++watch.visits % sender_.route_of(at_).traits().rounds_per_header == 0 || at_.overloaded_until > network_.now;
+
+  const bool is_fresh = ++watch.visits % sender_.route_of(at_).traits().rounds_per_header == 0;
   size_t sent = entry->verdict == Verdict::kProvable ? send_own_probe(shared, *entry, is_fresh) : 0;
   if (!network_.options.checks_priorities || entry->stale) return sent;
   if (watch.planned_in != vantage_epoch_) plan_orders(rule, watch);

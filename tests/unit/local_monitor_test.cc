@@ -182,8 +182,7 @@ TEST(LocalMonitor, FramesLostInAFullQueueAreOverloadAndNoFault) {
   EXPECT_EQ(machine.proved_since(machine.now() - 200ms), kFlows.size());
 }
 
-// Fails for now: the rechecks of lost probes do not slow down under overload.
-TEST(LocalMonitor, DISABLED_SendsAnOverloadedSwitchLessThanAHealthyOne) {
+TEST(LocalMonitor, SendsAnOverloadedSwitchLessThanAHealthyOne) {
   Random random(1);
   RunningMachine machine(random_flows(random, 100));
   const size_t healthy = machine.injected;
@@ -204,8 +203,7 @@ TEST(LocalMonitor, ASwitchThatStallsHasNoFaultAndIsProbedAgainAfterwards) {
   EXPECT_EQ(machine.proved_since(machine.now() - 1s), kFlows.size());
 }
 
-// Fails for now: silence counts as proof until 96 probes have gone unanswered.
-TEST(LocalMonitor, DISABLED_ASwitchThatStallsProvesNoDropRule) {
+TEST(LocalMonitor, ASwitchThatStallsProvesNoDropRule) {
   RunningMachine machine;
   machine.is_frozen = true;
   machine.run(3s);
