@@ -154,6 +154,12 @@ void Audit::conclude(Job& job) {
   result.faults = diagnosis.faults();
   result.table = diagnosis.recovered();
   result.degradations = at.degradations;
+  for (const Rule* rule : job.snapshot->rules()) {
+    const auto own = job.own_probes.find(rule);
+    if (own == job.own_probes.end() || own->second->result != OwnProbe::Result::kHeldBack) continue;
+    std::optional<RuleFault> fault = fault_in_table(at, rule);
+    fault ? result.faults.push_back(std::move(*fault)) : void(++result.held_back);
+  }
   std::set<const Rule*> faulty;
   for (const RuleFault& fault : result.faults) faulty.insert(fault.rule.get());
   for (const Rule* rule : job.snapshot->rules()) {
@@ -162,8 +168,6 @@ void Audit::conclude(Job& job) {
     ++(!why || (job.plain_result && job.proved.find(*rule) != nullptr) ? result.proved : result.unproved[*why]);
     if (!why && options_.postcards && !job.plain_result) job.proved.insert(job.snapshot->share(rule));
   }
-  result.held_back = std::ranges::count_if(
-      job.own_probes, [](const auto& own) { return own.second->result == OwnProbe::Result::kHeldBack; });
   result.total_time = network_.now - job.started;
   job.diagnosis.reset();
   recheck(job);
@@ -175,6 +179,10 @@ void Audit::recheck(Job& job) {
   job.standing = std::make_shared<std::vector<std::optional<bool>>>(job.result.faults.size());
   for (size_t i = 0; i < job.result.faults.size(); ++i) {
     const RuleFault& fault = job.result.faults[i];
+    if (fault.by_table) {
+      (*job.standing)[i] = fault_in_table(job.watch->at, fault.rule.get()).has_value();
+      continue;
+    }
     job.watch->recheck.run(
         fault.rule, fault.witness.packet, fault.witness.vantage,
         [standing = job.standing, i, expected = fault.witness.expected](const Recheck::Result& result) {

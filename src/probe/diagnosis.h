@@ -28,6 +28,7 @@ struct RuleFault {
   std::vector<SharedRule> also_affects;  // rules that lose packets to the same fault
   std::vector<SharedRule> or_else;       // if one of these were missing instead, probes would show the same
   bool partial = false;                  // other packets of the rule fare as they should
+  bool by_table = false;  // the switch's own table shows it; the witness was not sent, as that could do harm
 };
 std::string_view name_of(RuleFault::Kind kind);
 

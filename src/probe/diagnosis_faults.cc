@@ -45,8 +45,12 @@ std::vector<RuleFault> Diagnosis::faults() {
   std::map<size_t, size_t> by_rule;   // faults of one rule
   std::map<size_t, size_t> by_cause;  // priority faults, by the index of their cause; or by the loser, past those
   const auto once_for_rule = [&](size_t rule, RuleFault::Kind kind, size_t index) {
-    if (by_rule.emplace(rule, faults.size()).second)
-      faults.push_back({.kind = kind, .rule = rules_[rule], .witness = observations_[index]});
+    const auto [known, is_new] = by_rule.emplace(rule, faults.size());
+    if (is_new) faults.push_back({.kind = kind, .rule = rules_[rule], .witness = observations_[index]});
+    // A packet that is sent back to its own port just vanishes. One from another port shows where they go.
+    Observation& witness = faults[known->second].witness;
+    if (kind == RuleFault::Kind::kWrongAction && witness.observed.empty() && !observations_[index].observed.empty())
+      witness = observations_[index];
   };
   const auto inversion = [&](size_t loser, size_t winner, size_t index) {
     const auto names = [&](const Cause& cause) {

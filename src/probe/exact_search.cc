@@ -48,7 +48,7 @@ class Explorer {
   }
 
   // Runs the machine, and gives what the current packet does. Returns false if that makes no probe.
-  bool run(SymbolicRun& symbolic, Run& concrete) {
+  bool run(SymbolicRun& symbolic, Run& concrete, bool is_absent) {
     Machine<PathRecorder>::run(pipeline_, recorder_, input_, symbolic);
     budget_ -= kCostOfLookup * static_cast<int64_t>(1 + symbolic.steps.size());
     static_cast<RunFacts&>(concrete) = symbolic;
@@ -59,7 +59,7 @@ class Explorer {
       record_visibility(emission);
     }
     if (!recorder_.hit && !concrete.doubt) return false;
-    const Obstacle obstacle = obstacle_for(question_, concrete, vantage_);
+    const Obstacle obstacle = (is_absent ? obstacle_for_absence : obstacle_for)(question_, concrete, vantage_);
     if (obstacle != Obstacle::kDoubt) {
       if (result_.obstacle == Obstacle::kNone) result_.obstacle = obstacle;
     } else if (concrete.doubt && (!result_.doubt || concrete.doubt->kind < result_.doubt->kind) &&
@@ -85,13 +85,13 @@ class Explorer {
     SymbolicRun without_rule;
     Probe probe;
     recorder_.start_present_run(with_rule);
-    const bool usable = run(with_rule, probe.present);
+    const bool usable = run(with_rule, probe.present, false);
     result_.hit |= recorder_.hit;
     result_.packet = evaluate(circuit_, input_, input_bits(vantage_));
     if (goal_ == Goal::kHit || goal_ == Goal::kHitWithState) return recorder_.hit;
     if (!recorder_.hit || !usable) return false;
     recorder_.start_absent_run(without_rule);
-    if (!run(without_rule, probe.absent)) return false;
+    if (!run(without_rule, probe.absent, true)) return false;
 
     const Outcomes present = outcomes_of(probe.present, vantage_);
     const Outcomes absent = outcomes_of(probe.absent, vantage_);

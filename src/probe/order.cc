@@ -30,7 +30,7 @@ Contest contest_at(const Pipeline& pipeline, const Header& packet, const Vantage
       const bool opaque = std::ranges::any_of(
           run.emissions, [](const Emission& one) { return one.port == port::kNormal || one.port == port::kNone; });
       if (!run.doubt && !opaque) contender.fates = fates_of(run, vantage);
-      contender.harmless = obstacle_in(run, vantage) == Obstacle::kNone;
+      contender.harmless = obstacle_in_absence(run, vantage) == Obstacle::kNone;
     }
     contender.rule = rule;
     contest.contenders.push_back(std::move(contender));

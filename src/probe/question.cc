@@ -28,13 +28,24 @@ std::string name_rules(RuleSpan rules) {
   return text;
 }
 
-Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& vantage) {
-  const Obstacle obstacle = obstacle_in(run, vantage);
+namespace {
+
+Obstacle or_shunned_rule(Obstacle obstacle, const Question& question, const Run& run) {
   if (obstacle != Obstacle::kNone || !question.shuns) return obstacle;
   const bool shunned = std::ranges::any_of(run.steps, [&](const Step& step) {
     return step.rule != nullptr && step.rule != question.rule && question.shuns(step.rule);
   });
   return shunned ? Obstacle::kShunnedRule : Obstacle::kNone;
+}
+
+}  // namespace
+
+Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& vantage) {
+  return or_shunned_rule(obstacle_in(run, vantage), question, run);
+}
+
+Obstacle obstacle_for_absence(const Question& question, const Run& run, const Vantage& vantage) {
+  return or_shunned_rule(obstacle_in_absence(run, vantage), question, run);
 }
 
 bool can_inject(const Header& packet, const Vantage& vantage) {
@@ -66,7 +77,7 @@ Trial try_probe(const Pipeline& pipeline, const Question& question, const Vantag
   trial.obstacle = obstacle_for(question, probe.present, vantage);
   if (trial.obstacle != Obstacle::kNone) return trial;
   interpret(pipeline, probe.packet, question.otherwise(), probe.absent);
-  trial.obstacle = obstacle_for(question, probe.absent, vantage);
+  trial.obstacle = obstacle_for_absence(question, probe.absent, vantage);
   if (rewrite_is_uncertain(probe.packet, probe.present) || rewrite_is_uncertain(probe.packet, probe.absent)) {
     trial.obstacle = Obstacle::kDoubt;
   }

@@ -72,5 +72,6 @@ Trial try_probe(const Pipeline& pipeline, const Question& question, const Vantag
 bool can_inject(const Header& packet, const Vantage& vantage);
 // The part of that which judges finished runs.
 Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& vantage);
+Obstacle obstacle_for_absence(const Question& question, const Run& run, const Vantage& vantage);
 
 }  // namespace flowproof

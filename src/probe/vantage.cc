@@ -40,9 +40,7 @@ std::strong_ordering compare(const Emission& a, const Emission& b, const Vantage
   return message(a) <=> message(b);
 }
 
-}  // namespace
-
-Obstacle obstacle_in(const Run& run, const Vantage& vantage) {
+Obstacle first_obstacle(const Run& run, const Vantage& vantage, Obstacle tolerated) {
   if (run.doubt) return Obstacle::kDoubt;
   if (!vantage.live) return Obstacle::kNone;
   const LiveLimits& limits = *vantage.live;
@@ -51,9 +49,19 @@ Obstacle obstacle_in(const Run& run, const Vantage& vantage) {
   if (run.metered) return Obstacle::kMeter;
   if (run.switch_specific && !limits.is_open_vswitch) return Obstacle::kSwitchSpecific;
   for (const Emission& emission : run.emissions) {
-    if (const Obstacle obstacle = fate_of(emission, limits).second; obstacle != Obstacle::kNone) return obstacle;
+    const Obstacle obstacle = fate_of(emission, limits).second;
+    if (obstacle != Obstacle::kNone && obstacle != tolerated) return obstacle;
   }
   return Obstacle::kNone;
+}
+
+}  // namespace
+
+Obstacle obstacle_in(const Run& run, const Vantage& vantage) { return first_obstacle(run, vantage, Obstacle::kNone); }
+
+Obstacle obstacle_in_absence(const Run& run, const Vantage& vantage) {
+  const bool is_hooked = vantage.live && vantage.live->is_hooked;
+  return first_obstacle(run, vantage, is_hooked ? Obstacle::kReachesController : Obstacle::kNone);
 }
 
 std::string_view describe(Obstacle obstacle) {

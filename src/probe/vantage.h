@@ -60,6 +60,9 @@ enum class Obstacle : uint8_t {
 };
 
 Obstacle obstacle_in(const Run& run, const Vantage& vantage);
+// For what a probe would do if its rule were absent. Behind hooks it may then go to a controller, as the rule's real
+// packets would: the switch's own table is known there, and no probe is sent while that lacks the rule.
+Obstacle obstacle_in_absence(const Run& run, const Vantage& vantage);
 std::string_view describe(Obstacle obstacle);
 
 // The emissions that would be seen, in a fixed order. It points into its run.

@@ -94,8 +94,10 @@ bool LocalRoute::may_send(const Switch& at, const Header& packet) const {
 
 bool LocalRoute::leaves_no_trace(const Switch& at, const Run& run) const {
   const bool is_doubtful = run.doubt && run.doubt->kind != Doubt::Kind::kAmbiguous;
-  const bool reaches_controller =
-      at.is_beside && std::ranges::count(run.emissions, port::kController, &Emission::port) != 0;
+  const bool reaches_controller = std::ranges::any_of(run.emissions, [&](const Emission& emission) {
+    const bool passes_us = !at.is_beside && (emission.controller == nullptr || emission.controller->controller_id == 0);
+    return emission.port == port::kController && !passes_us;
+  });
   return !is_doubtful && !reaches_controller && !run.learns && (!run.commits_any || network_.options.may_commit);
 }
 

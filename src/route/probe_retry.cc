@@ -77,8 +77,9 @@ void ProbeRetry::take_result(Job job, const std::vector<Fate>& expected, const P
     if (!job.seen || job.agreeing == 0 || fate.size() > job.seen->size()) job.seen = fate;
     if (++job.agreeing >= job.request.rounds + (at_.loss.is_rare() ? 0 : 2)) return job.handler(job.seen);
   }
-  // More tries would only add to the load that spoilt this one.
-  if (!result.conclusive && job.agreeing == 0 && at_.overloaded_until > network_.now && !network_.options.is_one_pass)
+  // More tries would only add to the load that spoilt this one, and the rounds will come by again.
+  const bool is_suspect = job.request.purpose == Purpose::kRecheck && !network_.options.is_one_pass;
+  if (is_suspect && !result.conclusive && job.agreeing == 0 && at_.overloaded_until > network_.now)
     return job.handler(std::nullopt);
   if (++job.attempts > job.request.rounds + kSpareAttempts) return job.handler(std::nullopt);
   const Time next = result.sent + job.request.spacing;

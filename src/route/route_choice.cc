@@ -25,6 +25,16 @@ void presume_prompt_and_lossless(Switch& at) {
   at.loss.add(0, kPresumedPackets);
 }
 
+// Whether or not the switch at its far end has connected yet.
+bool has_link(const Network& network, const Switch& at) {
+  if (!network.options.links)
+    return std::ranges::any_of(at.local_ports, [](const auto& port) { return !port.second.peer_bridge.empty(); });
+  const Topology& listed = *network.options.links;
+  return std::ranges::any_of(listed.links, [&](const Topology::Link& link) {
+    return at.is_called(listed.switches[link.a.node]) || at.is_called(listed.switches[link.b.node]);
+  });
+}
+
 bool goes_by_neighbours(const Switch& at) {
   return at.route == RouteKind::kNeighbour || at.route == RouteKind::kPostcards;
 }
@@ -62,8 +72,9 @@ void choose_routes(Network& network) {
       if (is_hooked) presume_prompt_and_lossless(at);
     }
     if (!at.is_ours()) continue;
-    const std::string_view instead = at.links.empty() ? "it has no known link either, so its rules go unchecked"
-                                                      : "it is probed through its neighbours instead";
+    const std::string_view instead = !has_link(network, at)
+                                         ? "it has no known link either, so its rules go unchecked"
+                                         : "it is probed through its neighbours instead, as far as they are watched";
     network.set_degraded(at, "hooks", at.bridge && !is_hooked,
                          at.bridge ? fmt::format("{}; {}", at.bridge->exposure, instead) : "");
     if (!is_hooked) network.set_degraded(at, "overload", false);

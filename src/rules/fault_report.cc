@@ -13,6 +13,7 @@ Json to_json(const RuleFault& fault) {
   fields["expected"] = to_json(fault.witness.expected.front());
   fields["observed"] = to_json(fault.witness.observed);
   fields["probe"] = probe_json(fault.witness.packet);
+  if (fault.by_table) fields["source"] = "table";
   if (fault.partial) fields["partial"] = true;
   for (const SharedRule& rule : fault.also_affects) fields["also_affects"].push_back(to_json(*rule));
   for (const SharedRule& rule : fault.or_else) fields["or_else"].push_back(to_json(*rule));
@@ -21,6 +22,11 @@ Json to_json(const RuleFault& fault) {
 }
 
 std::string to_text(const RuleFault& fault) {
+  if (fault.by_table) {
+    return fmt::format("rule {} {} the switch's own table; no probe was sent, as it could do harm there",
+                       to_text(*fault.rule),
+                       fault.kind == RuleFault::Kind::kMissing ? "is missing from" : "has other actions in");
+  }
   const Observation& witness = fault.witness;
   std::string what =
       fault.kind == RuleFault::Kind::kMissing ? "is missing from the data plane" : "has the wrong action";

@@ -25,6 +25,12 @@ Fault report_of(const Switch& at, const RuleFault& fault, Json fields) {
           .fields = std::move(fields)};
 }
 
+bool is_listed_rightly(const Switch& at, const Rule& rule) {
+  if (!at.listed) return at.intent == Intent::kListed;
+  const Rule* listed = at.listed->find(rule);
+  return listed != nullptr && listed->actions->same_as(*rule.actions);
+}
+
 bool has_lost_a_port(const Switch& at, const Observation& witness) {
   const auto is_gone = [&](Port port) {
     const auto found = at.ports.find(port);
@@ -36,6 +42,20 @@ bool has_lost_a_port(const Switch& at, const Observation& witness) {
 }
 
 }  // namespace
+
+std::optional<RuleFault> fault_in_table(const Switch& at, const Rule* rule) {
+  const ProbeSet::Entry* entry = at.probes.find(rule);
+  const std::vector<Vantage>& vantages = at.probes.prober().vantages();
+  if (at.intent != Intent::kFile || !at.listed || entry == nullptr || entry->vantage >= vantages.size() ||
+      is_listed_rightly(at, *rule))
+    return std::nullopt;
+  const Header packet = entry->packet();
+  return RuleFault{
+      .kind = at.listed->find(*rule) == nullptr ? RuleFault::Kind::kMissing : RuleFault::Kind::kWrongAction,
+      .rule = at.pipeline.share(rule),
+      .witness = {packet, entry->vantage, fates_of(interpret(at.pipeline, packet), vantages[entry->vantage])},
+      .by_table = true};
+}
 
 void RuleFaults::suspect(const SharedRule& rule, const Header& packet, size_t vantage) {
   // The cycle will come by the others again.
@@ -108,7 +128,8 @@ void RuleFaults::open(RuleFault fault, const std::vector<std::string>& diff) {
            rule->priority < known.rule->priority &&
            interpret(at_.pipeline, fault.witness.packet, {.without = {&rule, 1}}).took(known.beaten_by.get());
   });
-  OpenFault& open = open_[rule] = {.fault = std::move(fault), .next_check = network_.now};
+  OpenFault& open = open_[rule] = {.fault = std::move(fault), .opened = network_.now, .next_check = network_.now};
+  open.by_dump = open.fault.by_table;
   set_faulty(rule, true);
   if (consequence) return;
   constexpr size_t kDiffLines = 16;
@@ -153,6 +174,7 @@ void RuleFaults::note(const Delta& delta, bool is_sent) {
     moved.key() = change.after.get();
     moved.mapped().fault.rule = change.after;
     moved.mapped().checking = false;
+    moved.mapped().next_check = network_.now;
     open_.insert(std::move(moved));
     at_.faulty.erase(change.before.get());
     at_.faulty.insert(change.after.get());
@@ -164,6 +186,16 @@ void RuleFaults::note_new_vantages() {
 }
 
 void RuleFaults::check_dump(OpenFault& open) {
+  if (open.fault.by_table && at_.listed) {
+    open.next_check = network_.now + 100ms;
+    open.may_repair = !is_listed_rightly(at_, *open.fault.rule);
+    if (!open.may_repair) {
+      to_close_.emplace_back(open.fault.rule.get(), Recovery::kListedAgain);
+    } else if (open.report && !network_.faults.is_open(open.id)) {
+      open.id = network_.faults.open(*open.report, to_text(open.fault));
+    }
+    return;
+  }
   open.next_check = network_.now + std::max<Duration>(1s, 20ms * open_.size());
   expiry_.look_up(open.fault.rule, [this, held = open.fault.rule](bool answered, std::optional<uint64_t> packets) {
     const auto found = open_.find(held.get());
@@ -185,9 +217,9 @@ bool RuleFaults::renew_witness(OpenFault& open) {
   if (entry->verdict != Verdict::kProvable) {
     // A rule that a dead link keeps out of sight is still wrong.
     if (has_lost_a_port(at_, witness)) {
-      unprovable_.emplace_back(rule, Recovery::kPortGone);
+      to_close_.emplace_back(rule, Recovery::kPortGone);
     } else if (!interpret(at_.pipeline, witness.packet).took(rule) && entry->verdict != Verdict::kUnobservable) {
-      unprovable_.emplace_back(rule, Recovery::kNoProbe);
+      to_close_.emplace_back(rule, Recovery::kNoProbe);
     }
     return false;
   }
@@ -211,6 +243,12 @@ void RuleFaults::check(OpenFault& open) {
   open.next_check =
       network_.now +
       std::max<Duration>(100ms, from_seconds(4 * packets * static_cast<double>(open_.size()) / network_.options.rate));
+  // Our own checks must not keep a wrong cache entry alive, which would go by itself after ten idle seconds.
+  constexpr Duration kCloselyWatched = 30s;
+  constexpr Duration kLongerThanIdleEntry = 12s;
+  if (at_.route == RouteKind::kLocal && network_.now > open.opened + kCloselyWatched &&
+      is_listed_rightly(at_, *open.fault.rule))
+    open.next_check = std::max(open.next_check, network_.now + kLongerThanIdleEntry);
   const Observation& witness = open.fault.witness;
   const bool serves = !has_lost_a_port(at_, witness) &&
                       retry_.expected_of(witness.packet, witness.vantage, network_.now) &&
@@ -267,8 +305,8 @@ void RuleFaults::repair(OpenFault& open) {
   network_.report("repair", &at_, fields, fmt::format("reinstalling rule {}", to_text(*open.fault.rule)));
 }
 
-void RuleFaults::close_unprovable() {
-  for (const auto& [rule, why] : std::exchange(unprovable_, {})) close(rule, why);
+void RuleFaults::close_pending() {
+  for (const auto& [rule, why] : std::exchange(to_close_, {})) close(rule, why);
 }
 
 void RuleFaults::tick() {
@@ -280,9 +318,9 @@ void RuleFaults::tick() {
   // With its last ports, the switch may have lost every way to probe.
   for (auto& [rule, open] : open_) {
     if (at_.is_ours() && !at_.has_vantage && !open.by_dump && has_lost_a_port(at_, open.fault.witness))
-      unprovable_.emplace_back(rule, Recovery::kPortGone);
+      to_close_.emplace_back(rule, Recovery::kPortGone);
   }
-  close_unprovable();
+  close_pending();
   if (!at_.can_probe() || !network_.is_due(next_round_)) return;
   next_round_ = open_.empty() ? network_.now : network_.now + 20ms;
   for (auto& [rule, open] : open_) {
@@ -291,7 +329,7 @@ void RuleFaults::tick() {
                             open.repairs <= kRepairAttempts && open.passes == 0;
     if (repairable && open.next_repair <= network_.now) repair(open);
   }
-  close_unprovable();
+  close_pending();
   if (!open_.empty()) network_.wake_at(next_round_);
 }
 

@@ -7,6 +7,9 @@
 
 namespace flowproof {
 
+// For a provable rule whose probe may not be sent: the fault, if the switch does not list the rule as it should.
+std::optional<RuleFault> fault_in_table(const Switch& at, const Rule* rule);
+
 class RuleFaults {
  public:
   // `send` passes a flow command of ours to the switch.
@@ -39,6 +42,7 @@ class RuleFaults {
     RuleFault fault;
     std::optional<Fault> report;  // null if it is only a consequence of another
     FaultId id = 0;               // it is closed while the switch is away, and opened again if the rule still fails
+    Time opened;
     Time next_check;
     bool checking = false;
     bool by_dump = false;  // so there may be no probe to show that it is back
@@ -51,7 +55,7 @@ class RuleFaults {
   void start_diagnosis();
   void end_diagnosis();
   void close(const Rule* rule, Recovery why);
-  void close_unprovable();
+  void close_pending();
   bool renew_witness(OpenFault& open);
   void take_check(const SharedRule& rule, const Observation& witness, const std::optional<Fate>& fate);
   void check(OpenFault& open);
@@ -73,7 +77,7 @@ class RuleFaults {
   unsigned spoilt_in_a_row_ = 0;
   std::map<const Rule*, OpenFault> open_;
   Time next_round_;
-  std::vector<std::pair<const Rule*, Recovery>> unprovable_;  // found so in this tick
+  std::vector<std::pair<const Rule*, Recovery>> to_close_;  // found to be over, while the open ones were gone through
 };
 
 }  // namespace flowproof

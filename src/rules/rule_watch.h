@@ -16,7 +16,7 @@ struct RuleWatch {
         recheck(network, at, retry, expiry),
         faults(network, at, retry, recheck, expiry, std::move(send)),
         rounds(network, sender, at, retry, expiry, faults),
-        suspicions(network, at, retry, rounds),
+        suspicions(network, at, retry, faults, rounds),
         saved(network, at, rounds, faults) {}
   RuleWatch(const RuleWatch&) = delete;
   RuleWatch& operator=(const RuleWatch&) = delete;

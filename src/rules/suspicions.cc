@@ -33,37 +33,52 @@ void Suspicions::look_at(const Rule& entry) {
   if (!at_.listed) return;
   const Rule* intended = at_.pipeline.find(entry);
   const Rule* listed = at_.listed->find(entry);
-  if (intended != nullptr && (listed == nullptr || !listed->actions->same_as(*intended->actions))) {
-    rounds_.hurry(at_.pipeline.share(intended));
-    held_back_.push_back(at_.pipeline.share(intended));
-  }
+  const auto suspect = [&](const Rule* rule) {
+    rounds_.hurry(at_.pipeline.share(rule));
+    held_back_.try_emplace(at_.pipeline.share(rule), network_.now);
+  };
+  if (intended != nullptr && (listed == nullptr || !listed->actions->same_as(*intended->actions))) suspect(intended);
   if (intended != nullptr || listed == nullptr) return;
-  size_t hurried = 0;
+  size_t suspected = 0;
   for (const Rule* rule : at_.pipeline.table(entry.table).overlapping(Cube(entry.match), 0)) {
-    if (rule->priority <= entry.priority && hurried++ < kMostOverlaps) rounds_.hurry(at_.pipeline.share(rule));
+    if (rule->priority <= entry.priority && suspected++ < kMostOverlaps) suspect(rule);
   }
 }
 
-// Such a rule gets no verdict, and the operator must know.
 void Suspicions::report_held_back() {
+  // As long as a recheck takes, so that a rule which is deleted and added again is no fault.
+  constexpr Duration kLasting = std::chrono::milliseconds(100);
   if (held_back_.empty() || !at_.can_probe() || !network_.is_due(next_report_)) return;
-  next_report_ = network_.now + std::chrono::milliseconds(200);
-  std::ranges::sort(held_back_);
-  held_back_.erase(std::ranges::unique(held_back_).begin(), held_back_.end());
-  std::erase_if(held_back_, [&](const SharedRule& rule) {
+  next_report_ = network_.now + (kLasting / 2);
+  network_.wake_at(next_report_);
+  SharedRule unchecked;
+  std::erase_if(held_back_, [&](const auto& held) {
+    const auto& [rule, since] = held;
     const ProbeSet::Entry* entry = at_.probes.find(rule.get());
-    return entry == nullptr || entry->verdict != Verdict::kProvable || retry_.may_send(entry->packet());
+    if (entry == nullptr) return true;
+    if (entry->stale) return false;
+    if (entry->verdict != Verdict::kProvable || retry_.may_send(entry->packet())) return true;
+    if (network_.now < since + kLasting) return false;
+    std::optional<RuleFault> fault = fault_in_table(at_, rule.get());
+    if (!fault) {
+      unchecked = rule;
+      return false;
+    }
+    faults_.open(std::move(*fault), {});
+    return true;
   });
-  network_.set_degraded(at_, "table_differs", !held_back_.empty(),
-                        held_back_.empty()
-                            ? ""
-                            : fmt::format("the switch does not list rule {} as it should, and a probe of it could "
-                                          "reach a controller or a tunnel, or change the switch's state",
-                                          to_text(*held_back_[0])));
+  if (!unchecked && !held_back_.empty()) return;
+  network_.set_degraded(at_, "table_differs", unchecked != nullptr,
+                        unchecked ? fmt::format("the switch's table is not as it should be, so that a probe of rule {} "
+                                                "could reach a controller or a tunnel, or change the switch's state",
+                                                to_text(*unchecked))
+                                  : "");
 }
 
 void Suspicions::tick() {
-  while (!listed_.empty() && network_.is_due(listed_.begin()->first))
+  // A hint is of no use before the rule has a probe.
+  const bool is_ready = at_.can_probe() && at_.probes.stale_count() < std::max<size_t>(at_.pipeline.size() / 2, 1);
+  while (is_ready && !listed_.empty() && network_.is_due(listed_.begin()->first))
     look_at(*listed_.extract(listed_.begin()).mapped());
   report_held_back();
   if (!at_.can_probe() || at_.route != RouteKind::kLocal || at_.overloaded_until > network_.now) entries_.clear();

@@ -1,4 +1,5 @@
-// Hints that something may be wrong, from outside the probes. A hint only has a probe sent ahead of its turn.
+// Hints that something may be wrong, from outside the probes. A hint has a probe sent ahead of its turn. Only where
+// that probe could do harm is the switch's own table taken for the verdict.
 #pragma once
 
 #include "rules/probe_rounds.h"
@@ -7,8 +8,8 @@ namespace flowproof {
 
 class Suspicions {
  public:
-  Suspicions(Network& network, Switch& at, ProbeRetry& retry, ProbeRounds& rounds)
-      : network_(network), at_(at), retry_(retry), rounds_(rounds) {}
+  Suspicions(Network& network, Switch& at, ProbeRetry& retry, RuleFaults& faults, ProbeRounds& rounds)
+      : network_(network), at_(at), retry_(retry), faults_(faults), rounds_(rounds) {}
 
   // What the switch lists has changed so. Where it then differs from what it should have, the rules are probed.
   void note_listed(const Delta& delta);
@@ -23,10 +24,11 @@ class Suspicions {
   Network& network_;
   Switch& at_;
   ProbeRetry& retry_;
+  RuleFaults& faults_;
   ProbeRounds& rounds_;
   std::multimap<Time, SharedRule> listed_;
   std::deque<Match> entries_;
-  std::vector<SharedRule> held_back_;  // may be: the switch lists them otherwise
+  std::map<SharedRule, Time> held_back_;  // may be, since the switch lists them or a rival otherwise; and since when
   Time next_report_;
 };
 

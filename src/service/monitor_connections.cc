@@ -36,7 +36,9 @@ std::string own_name_of(const MonitorOptions& options, const Switch& at, const R
 // Ours from beside a controller send to our own id, which is spelt otherwise.
 bool is_a_relaying_monitors(const Rule& rule) { return rule.actions->text.find("CONTROLLER") != std::string::npos; }
 
-void load_listed(Switch& at, const std::vector<openflow::FlowRecord>& flows, const std::vector<Group>& groups) {
+void load_listed(SwitchMonitor& watch, const std::vector<openflow::FlowRecord>& flows,
+                 const std::vector<Group>& groups) {
+  Switch& at = watch.at;
   Pipeline& listed = at.listed.emplace();
   listed.miss = at.pipeline.miss;
   listed.ports = at.pipeline.ports;
@@ -45,6 +47,7 @@ void load_listed(Switch& at, const std::vector<openflow::FlowRecord>& flows, con
   rules.reserve(flows.size());
   for (const openflow::FlowRecord& record : flows) rules.push_back(std::make_shared<const Rule>(record.rule));
   listed.load(rules);
+  watch.note_listed(rule_differences(at.pipeline, rules));
 }
 
 }  // namespace
@@ -201,7 +204,7 @@ void Monitor::join(ConnectionId id, Connection& connection) {
   // With another controller's connection up all along, what we know is better than the switch's word.
   if (!is_relayed_too || (connection.rereads && !connection.is_beside)) adopt_tables(connection, answers, flows);
   if (connection.is_beside ? at.intent != Intent::kListed : beside != nullptr && !at.listed)
-    load_listed(at, flows, answers.groups);
+    load_listed(watch, flows, answers.groups);
   if (!connection.is_beside && beside != nullptr && beside->listed) beside->listed->read_afresh();
   const uint8_t version = connection.changes->dialect().version;
   if (is_first) {

@@ -161,7 +161,8 @@ void ListedRules::end_reading() {
 }
 
 void ListedRules::tick() {
-  if (!is_current() && !at_.listed) {
+  // A relayed controller's changes are confirmed one by one, whatever the list says.
+  if (!is_current() && at_.intent != Intent::kRelayed) {
     at_.quiet_at = std::max(at_.quiet_at, network_.now + kQuietWhileBehind);
     network_.wake_at(network_.now + (kQuietWhileBehind / 2));
   }

@@ -200,6 +200,8 @@ def test_a_real_controller_beside_it_hears_nothing_of_us(machine, stack):
         guest.speak_ip(first, second)
     assert first.ping(second) == 3
     wait_for(lambda: monitor.switch_status("br0")["rules"] == len(machine.flows("br0")) > 5, "the learned rules")
+    learned = len(machine.flows("br0")) - 5
+    assert await_switch(monitor, "br0", rules=5 + learned)["watched"] >= 3 + learned
     assert_quiet(machine, monitor)
     assert "stray packet" not in controller.log.read_text()
 

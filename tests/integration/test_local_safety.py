@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from local_rules import CLSACT, UNPRIVILEGED, assert_quiet, await_switch, match, route, routes
+from local_rules import CLSACT, UNPRIVILEGED, assert_quiet, await_switch, match, named, route, routes
 from rig.base import ROOT, wait_for
 from rig.guest import listen, traffic
 from rig.lab import read_pcap
@@ -30,7 +30,7 @@ def assert_delivers(sender, receiver):
     assert wait_for(lambda: receiver.received()[seen:], "a guest's frame") == [frame]
 
 
-UNSAFE = {"controller": "controller", "normal": "NORMAL", "meter": "meter:1,output:2", "patch": "output:5",
+UNSAFE = {"normal": "NORMAL", "meter": "meter:1,output:2", "patch": "output:5",
           "learn": "learn(table=9,NXM_OF_ETH_DST[]=NXM_OF_ETH_SRC[],output:NXM_OF_IN_PORT[]),output:2",
           "conn": "ct(commit),output:2", "tunnel": "output:6", "trunc": "output(port=2,max_len=20)"}
 
@@ -56,6 +56,40 @@ def test_no_probe_is_sent_that_would_change_the_switch_or_leave_it(machine):
     assert machine.flows("br0") == before and machine.appctl("dpctl/dump-conntrack") == ""
 
 
+def test_no_probe_reaches_the_controller_even_when_a_rule_above_its_table_miss_is_lost(machine):
+    flows = ["priority=0,actions=controller", "priority=7,arp,actions=controller,output:1", *routes(3)]
+    machine.add_bridge("br0", flows, guests=3)
+    expected = machine.expectation(br0=flows)
+    audit = machine.audit()
+    assert (audit.status, audit.summary["proved"]) == (0, 3)
+    assert [count for reason, count in audit.summary["reasons"].items() if "controller" in reason] == [2]
+    assert machine.packets("br0", "out_port=controller") == 0
+
+    machine.install("br0", f"delete_strict priority=100,{match(2)}")
+    audit = machine.audit("--expect", expected)
+    assert (audit.status, audit.summary["proved"], named(audit.report)) == (1, 2, [("missing", match(2))])
+    assert audit.report["faults"][0]["source"] == "table"
+    monitor = machine.monitor("--expect", expected)
+    assert monitor.expect("fault", kind="missing", source="table")["match"] == match(2)
+    machine.install("br0", route(2))
+    monitor.expect("recovered", match=match(2))
+
+    machine.install("br0", f"priority=200,{match(3)},actions=controller")
+    assert match(3) in monitor.expect("degraded", cause="table_differs")["detail"]
+    audit = machine.audit("--expect", expected)
+    assert (audit.status, audit.summary["proved"]) == (2, 2) and "its table is not as expected" in audit.log
+    machine.install("br0", f"delete_strict priority=200,{match(3)}")
+    monitor.expect("restored", cause="table_differs")
+    assert len(monitor.events("fault")) == 1
+
+    monitor.close()
+    assert machine.packets("br0", "out_port=controller") == 0
+    machine.install("br0", route(1, "controller"))
+    audit = machine.audit("--expect", expected, "--repair")
+    assert [(fault["kind"], fault["repaired"]) for fault in audit.report["faults"]] == [("wrong_action", True)]
+    assert machine.audit("--expect", expected).status == 0
+
+
 def test_a_probe_that_a_wrong_rule_sends_anywhere_reaches_no_guest(machine):
     machine.add_bridge("br0", [route(1, "flood"), route(2, "output:9"), route(3, "push_vlan:0x8100,all"),
                                route(4, "push_mpls:0x8847,output:1,output:2")], guests=2)
@@ -73,7 +107,8 @@ def test_a_probe_that_a_wrong_rule_sends_anywhere_reaches_no_guest(machine):
     machine.install("br0", route(1), route(3), route(4))
     seen = machine.packets("br1")
     audit = machine.audit("--bridge", "br0", "--expect", machine.expectation(br0=routes(4)))
-    assert (audit.status, audit.summary["proved"], audit.summary["unprovable"]) == (2, 3, 1)
+    assert (audit.status, audit.summary["proved"], named(audit.report)) == (1, 3, [("wrong_action", match(2))])
+    assert audit.report["faults"][0]["source"] == "table"
     assert machine.packets("br1") == seen and machine.received() == []
 
 

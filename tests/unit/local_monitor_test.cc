@@ -308,15 +308,28 @@ TEST(LocalMonitor, HoldsABridgeToItsFile) {
   EXPECT_THAT(machine.told("fault", "match"), ElementsAre("ip,nw_dst=10.0.0.2"));
 }
 
-TEST(LocalMonitor, SaysSoWhileABridgeDiffersFromItsFileInAWayThatNoProbeMayTest) {
+TEST(LocalMonitor, TakesTheTablesWordWhereNoProbeMayTestARule) {
   RunningMachine machine(kFlows, expecting(kFlows));
   machine.peer.change("priority=9,ip,nw_dst=10.0.0.2,actions=controller");
   machine.run(1ms);
   const size_t before = machine.peer.packet_ins;
   machine.run(1s);
   EXPECT_EQ(machine.peer.packet_ins, before);
-  EXPECT_THAT(machine.told("degraded", "cause"), ElementsAre("table_differs"));
+  EXPECT_THAT(machine.told("fault", "kind"), ElementsAre("wrong_action"));
+  EXPECT_THAT(machine.told("fault", "source"), ElementsAre("table"));
   machine.peer.change(kFlows[1]);
+  EXPECT_TRUE(machine.await("recovered", 2s));
+}
+
+TEST(LocalMonitor, SaysSoWhileAnExtraRuleKeepsAProbeFromBeingSent) {
+  RunningMachine machine(kFlows, expecting(kFlows));
+  machine.peer.change("priority=99,ip,nw_dst=10.0.0.2,actions=controller");
+  machine.run(1ms);
+  const size_t before = machine.peer.packet_ins;
+  machine.run(1s);
+  EXPECT_EQ(machine.peer.packet_ins, before);
+  EXPECT_THAT(machine.told("degraded", "cause"), ElementsAre("table_differs"));
+  machine.peer.change("delete_strict priority=99,ip,nw_dst=10.0.0.2");
   EXPECT_TRUE(machine.await("restored", 2s));
 }
 

@@ -377,8 +377,9 @@ TEST_F(RouteChoiceTest, AnExposedBridgeGoesByItsNeighbourUntilItIsHooked) {
   EXPECT_EQ(at.route, RouteKind::kNeighbour);
   EXPECT_FALSE(at.has_vantage) << "the old route's vantage still counts";
   EXPECT_TRUE(needs_own_rules(at) && needs_own_rules(other));
-  EXPECT_THAT(told("degraded", "detail"),
-              ElementsAre("port 4 is a DPDK port; it is probed through its neighbours instead"));
+  EXPECT_THAT(
+      told("degraded", "detail"),
+      ElementsAre("port 4 is a DPDK port; it is probed through its neighbours instead, as far as they are watched"));
   bridges[0].exposure.clear();
   choose();
   EXPECT_FALSE(needs_own_rules(at) || needs_own_rules(other));

@@ -144,6 +144,7 @@ TEST(FlowUpdates, GarbledOnesDoNoHarm) {
 
 struct ListedRulesTest : ::testing::Test, Bench {
   ListedRulesTest() {
+    at.intent = Intent::kListed;
     on_tick = [this] { listed.tick(); };
     on_unasked = [this](ByteView message) { listed.take(message); };
     peer.change(kRest);
