@@ -1,6 +1,7 @@
 #include "audit/audit.h"
 
 #include "base/error.h"
+#include "probe/draw.h"
 #include "route/postcards.h"
 #include "source/table_diff.h"
 
@@ -122,6 +123,18 @@ void Audit::start_diagnosis(Job& job, bool detecting) {
     if (job.plain_result) continue;
     if (const auto other = from_another_port(at, rule, entry))
       diagnosis.ask(*other, entry.vantage, at.pipeline.share(rule));
+  }
+  ask_about_cache(job);
+}
+
+void Audit::ask_about_cache(Job& job) {
+  const Switch& at = job.watch->at;
+  if (!job.diagnosis || !at.bridge || at.route != RouteKind::kLocal || !at.can_probe()) return;
+  for (const Match& entry : options_.cache_entries[at.bridge->name]) {
+    const std::optional<Header> packet = draw_packet(Cube(entry), at.probes.prober().vantages().at(0), network_.random);
+    if (!packet || !job.watch->retry.expected_of(*packet, 0, network_.now)) continue;
+    const auto expires = [](const Step& step) { return step.rule != nullptr && step.rule->expires(); };
+    if (std::ranges::none_of(interpret(at.pipeline, *packet).steps, expires)) job.diagnosis->ask(*packet, 0);
   }
 }
 

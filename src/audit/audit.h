@@ -14,6 +14,8 @@ struct AuditOptions {
   bool from_scratch = false;  // diagnosis first forgets what detection saw
   bool diagnoses = false;
   bool postcards = false;  // a second pass, with the rules instrumented
+  // What the datapath had cached when we began, by bridge. A probe goes through each entry.
+  std::map<std::string, std::vector<Match>> cache_entries;
 };
 
 class Audit {
@@ -64,6 +66,7 @@ class Audit {
   void advance(Job& job);
   bool can_start(const Job& job);
   void start_diagnosis(Job& job, bool detecting);
+  void ask_about_cache(Job& job);
   void conclude(Job& job);
   static void recheck(Job& job);
   void end_recheck(Job& job);

@@ -42,6 +42,8 @@ void declare_local(CLI::App& command, LiveOptions& options) {
       ->type_name("NAME")
       ->allow_extra_args(false);
   command.add_option("--expect", options.expect, "Prove DIR/NAME.flows, not the switch's own dump")->type_name("DIR");
+  command.add_flag("--no-cache-watch", options.no_cache_watch,
+                   "With --local: do not look at the datapath's cache for where to probe");
   command.add_flag("--verbose", options.verbose, "Log why each probe is sent, and how it is judged");
 }
 

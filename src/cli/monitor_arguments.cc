@@ -65,8 +65,7 @@ void declare_traffic(CLI::App& command, MonitorCommandOptions& options) {
 
 void declare_monitor(CLI::App& command, MonitorCommandOptions& options) {
   declare_local(command, options);
-  command.add_flag("--no-cache-watch", options.no_cache_watch,
-                   "With --local: do not look at the datapath's cache for where to probe");
+
   command.add_option("--listen", options.listen, "Where switches connect, as ptcp:PORT[:IP]")
       ->check(read_by(parse_listen_address))
       ->allow_extra_args(false);

@@ -3,6 +3,7 @@
 #include "audit/audit.h"
 #include "base/error.h"
 #include "base/text.h"
+#include "daemon/cache_news.h"
 #include "daemon/local_machine.h"
 #include "daemon/service_options.h"
 #include "io/log.h"
@@ -48,6 +49,8 @@ class AuditRun {
     if (options_.local)
       machine.emplace(host::LocalOptions{.bridges = options_.bridges, .is_brief = true}, service.key, tasks)
           .serve(hooks);
+    if (machine && !options_.no_cache_watch && !machine->control_socket().empty())
+      cache_entries_ = read_cache_entries(machine->control_socket());
     run_service(service, hooks);
     machine.reset();
     if (!is_done_) throw Error("interrupted; our rules have been taken off the switches");
@@ -82,7 +85,8 @@ class AuditRun {
       throw Error(fmt::format("{}: there is no NAME.flows for any of the bridges", options_.expect));
     switch_count_ = watches.size();
     audit_.emplace(network,
-                   AuditOptions{options_.batch, options_.from_scratch, report_.with_diagnosis, options_.postcards},
+                   AuditOptions{options_.batch, options_.from_scratch, report_.with_diagnosis, options_.postcards,
+                                std::move(cache_entries_)},
                    watches);
   }
 
@@ -107,6 +111,7 @@ class AuditRun {
   const AuditCommandOptions& options_;
   const std::function<void(size_t, size_t)>& on_progress_;
   AuditReport report_;
+  std::map<std::string, std::vector<Match>> cache_entries_;
   std::optional<Audit> audit_;
   std::optional<Time> begins_by_;
   size_t switch_count_ = 0;

@@ -23,6 +23,7 @@ struct LiveOptions {
   bool local = false;
   std::vector<std::string> bridges;
   std::string expect;
+  bool no_cache_watch = false;
   bool verbose = false;
   bool json = false;
 };
@@ -61,7 +62,6 @@ struct MonitorCommandOptions : LiveOptions {
   std::vector<std::string> sflow_ports, cache_controls;
   double cache_interval = 30;
   bool mirrored = false;
-  bool no_cache_watch = false;
 };
 
 // These read one value of an option, and throw Error.

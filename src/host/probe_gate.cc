@@ -200,7 +200,8 @@ std::vector<PortLoad> ProbeGate::loads() {
   std::vector<PortLoad> loads;
   loads.reserve(entries_.size());
   for (const auto& [id, entry] : entries_)
-    loads.push_back({id, entry.drops + overflows + losses_everywhere_, entry.has_backlog, entry.socket_drops + backlog_drops});
+    loads.push_back(
+        {id, entry.drops + overflows + losses_everywhere_, entry.has_backlog, entry.socket_drops + backlog_drops});
   return loads;
 }
 

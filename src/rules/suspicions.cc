@@ -14,6 +14,7 @@ constexpr size_t kMostHints = 4096;
 void Suspicions::note_listed(const Delta& delta) {
   using namespace std::chrono_literals;
   for (const Delta::RuleChange& change : delta.rules) {
+    if (!change.changes_forwarding()) continue;
     // The cache follows soon, but not at once.
     for (const Duration delay : {20ms, 150ms}) {
       if (listed_.size() < kMostHints)

@@ -166,3 +166,11 @@ def test_ctrl_c_takes_the_hooks_off(machine, stack):
     assert machine.namespace.all_attachments()
     assert process.stop(signal.SIGINT) == 2
     assert machine.namespace.all_attachments() == {} and machine.received() == []
+
+
+def test_a_wrong_cache_entry_that_only_real_traffic_uses_is_named(machine):
+    guests = machine.add_bridge("br0", routes(8), guests=8)
+    machine.corrupt_route(guests[6], "10.0.0.2", guests[3])
+    audit = machine.audit()
+    assert (audit.status, named(audit.report)) == (1, [("wrong_action", match(2))])
+    assert audit.report["faults"][0]["probe"]["in_port"] == 7 and machine.strays() == []
