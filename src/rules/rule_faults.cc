@@ -2,7 +2,10 @@
 
 #include <fmt/core.h>
 
+#include "base/error.h"
 #include "model/validity.h"
+#include "openflow/text.h"
+#include "openflow/wire.h"
 
 namespace flowproof {
 namespace {
@@ -25,10 +28,25 @@ Fault report_of(const Switch& at, const RuleFault& fault, Json fields) {
           .fields = std::move(fields)};
 }
 
+// An action has several spellings, such as mod_nw_tos, load and set_field. A trip through OpenFlow 1.5 leaves one.
+std::string actions_in_one_spelling(const Rule& rule) {
+  try {
+    const openflow::Dialect dialect{.version = openflow::kVersion15};
+    openflow::ActionCache cache;
+    const auto commands =
+        openflow::decode_commands(openflow::encode_flow_mod(openflow::flow_text(rule), dialect), dialect, cache);
+    if (commands && !commands->empty()) return std::get<FlowCommand>(commands->front()).rule.actions->text;
+    return rule.actions->text;
+  } catch (const Error&) {
+    return rule.actions->text;
+  }
+}
+
 bool is_listed_rightly(const Switch& at, const Rule& rule) {
   if (!at.listed) return at.intent == Intent::kListed;
   const Rule* listed = at.listed->find(rule);
-  return listed != nullptr && listed->actions->same_as(*rule.actions);
+  return listed != nullptr &&
+         (listed->actions->same_as(*rule.actions) || actions_in_one_spelling(*listed) == actions_in_one_spelling(rule));
 }
 
 bool has_lost_a_port(const Switch& at, const Observation& witness) {

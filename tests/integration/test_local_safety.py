@@ -90,6 +90,15 @@ def test_no_probe_reaches_the_controller_even_when_a_rule_above_its_table_miss_i
     assert machine.audit("--expect", expected).status == 0
 
 
+@pytest.mark.parametrize("action", ["mod_nw_tos:32", "mod_nw_src:10.9.9.9", "mod_dl_dst:02:00:00:00:00:09",
+                                    "load:0x7->NXM_NX_REG0[]", "mod_vlan_vid:5"])
+def test_an_action_that_the_switch_spells_otherwise_is_no_fault_of_its_table(machine, action):
+    flows = [route(1), route(2, f"{action},output:2")]
+    machine.add_bridge("br0", [*flows, f"priority=200,{match(2)},actions=controller"], guests=2)
+    audit = machine.audit("--expect", machine.expectation(br0=flows))
+    assert (audit.status, audit.report["faults"]) == (2, []) and "its table is not as expected" in audit.log
+
+
 def test_a_probe_that_a_wrong_rule_sends_anywhere_reaches_no_guest(machine):
     machine.add_bridge("br0", [route(1, "flood"), route(2, "output:9"), route(3, "push_vlan:0x8100,all"),
                                route(4, "push_mpls:0x8847,output:1,output:2")], guests=2)
