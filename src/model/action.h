@@ -98,13 +98,25 @@ struct Conntrack {
   std::optional<Slice> zone_field;
   std::optional<Nat> nat;
   ActionList on_commit;  // writes to ct_mark and ct_label
+  bool force = false;    // a connection that runs the other way is ended, and a new one begun
+  bool has_nat = false;  // with an address or without: either way, packets of a translated connection are rewritten
 };
 struct ClearConntrack {};
+// One clause of a learn action. The value comes from the packet if `from` is set, and else from `constant`.
+struct LearnClause {
+  enum class Use : uint8_t { kMatch, kLoad, kOutput };
+  Use use = Use::kMatch;
+  Slice to;
+  std::optional<Slice> from;
+  Match constant;  // in the place of `to`
+};
 struct Learn {
   TableId table = 0;
   Match constants;            // what the learned rules load whatever the packet was
   std::vector<Slice> copies;  // and where they load something that they learned
   bool outputs = false;
+  uint16_t priority = 0;
+  std::optional<std::vector<LearnClause>> clauses;  // unset if one of them names a field that the model lacks
 };
 
 // Taken to let every packet through.

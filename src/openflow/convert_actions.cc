@@ -295,7 +295,8 @@ class Importer {
     const size_t length = ofpact_ct_get_action_len(&source);
     Conntrack track{.commit = (source.flags & NX_CT_F_COMMIT) != 0,
                     .zone = source.zone_imm,
-                    .on_commit = import(source.actions, length)};
+                    .on_commit = import(source.actions, length),
+                    .force = (source.flags & NX_CT_F_FORCE) != 0};
     if (source.recirc_table != NX_CT_RECIRC_NONE) track.table = source.recirc_table;
     if (source.zone_src.field != nullptr) {
       track.zone_field = whole_slice(source.zone_src);
@@ -303,6 +304,7 @@ class Importer {
         unknown(*source.zone_src.field);
     }
     const ofpact* nat = ofpact_find_type_flattened(source.actions, OFPACT_NAT, ofpact_end(source.actions, length));
+    track.has_nat = nat != nullptr;
     if (nat != nullptr && !translation(as<ofpact_nat>(*nat), track.nat)) add(Unsupported{"nat to a range"});
     add(std::move(track));
   }

@@ -46,11 +46,14 @@ enum class Verdict : uint8_t {
 constexpr size_t kVerdicts = 8;
 std::string_view name_of(Verdict verdict);
 
+struct SequenceProbe;
+
 struct Finding {
   Verdict verdict = Verdict::kTimeout;
   std::optional<Probe> probe;
   std::vector<const Rule*> because;
-  std::string reason;  // for every verdict but provable
+  std::string reason;                             // for every verdict but provable
+  std::shared_ptr<const SequenceProbe> sequence;  // for a stateful rule, if one was found: see probe/sequence.h
 };
 
 // "line 4", "lines 4, 9 and 12 more"; by priority for rules that came from no file.
