@@ -1,5 +1,6 @@
 #include <cstring>
 
+#include "model/connections.h"
 #include "openflow/ovs.h"
 
 namespace flowproof::openflow {
@@ -306,11 +307,30 @@ class Importer {
     const ofpact* nat = ofpact_find_type_flattened(source.actions, OFPACT_NAT, ofpact_end(source.actions, length));
     track.has_nat = nat != nullptr;
     if (nat != nullptr && !translation(as<ofpact_nat>(*nat), track.nat)) add(Unsupported{"nat to a range"});
+    if (nat != nullptr && !track.nat && (as<ofpact_nat>(*nat).flags & NX_NAT_F_SRC) != 0) keep_source(track);
     add(std::move(track));
+  }
+  static std::optional<LearnClause> learn_clause(const ofpact_learn_spec& spec) {
+    using enum LearnClause::Use;
+    LearnClause clause{.use = kOutput, .to = at(0, 0, spec.n_bits)};
+    if (spec.dst_type != NX_LEARN_DST_OUTPUT) {
+      const std::optional<Slice> to = whole_slice(spec.dst);
+      if (!to || locate(*spec.dst.field).value_or(Location{}).adds_vlan_tag) return std::nullopt;
+      clause = {.use = spec.dst_type == NX_LEARN_DST_MATCH ? kMatch : kLoad, .to = *to};
+    }
+    if (spec.src_type == NX_LEARN_SRC_IMMEDIATE) {
+      clause.constant = write_of(clause.to, bits_of(ofpact_learn_spec_imm(&spec), (spec.n_bits + 7) / 8));
+      return clause;
+    }
+    const bool wide_port = clause.use == kOutput && spec.src.field->id == MFF_IN_PORT_OXM && spec.n_bits == 32;
+    clause.from = wide_port ? kInPort : whole_slice(spec.src);
+    return clause.from ? std::optional(clause) : std::nullopt;
   }
   void learn(const ofpact_learn& source) {
     if ((source.flags & NX_LEARN_F_WRITE_RESULT) != 0) add(Unsupported{"learn with result_dst"});
-    Learn learn{.table = source.table_id};
+    Learn learn{.table = source.table_id, .priority = source.priority};
+    // With a limit, it depends on the table's other rules whether anything is learned.
+    if (source.limit == 0) learn.clauses.emplace();
     for (const ofpact_learn_spec* spec = source.specs; spec < ofpact_learn_spec_end(&source);
          spec = ofpact_learn_spec_next(spec)) {
       learn.outputs |= spec->dst_type == NX_LEARN_DST_OUTPUT;
@@ -320,6 +340,9 @@ class Importer {
       } else if (to) {
         learn.copies.push_back(*to);
       }
+      const std::optional<LearnClause> clause = learn_clause(*spec);
+      if (!clause) learn.clauses.reset();
+      if (clause && learn.clauses) learn.clauses->push_back(*clause);
     }
     add(std::move(learn));
   }
