@@ -134,7 +134,8 @@ class Composer {
     put(icmp ? kIcmpType : kSrcPort);
     put(icmp ? kIcmpCode : kDstPort);
     if (icmp) {
-      put(6, 0);
+      // A sequence number, as a switch that turns a request into an all-zero reply gets its checksum wrong.
+      put(6, ipv6 ? 0 : 1);
       icmp_body(ipv6);
       store_be(frame_, start + 2, 2, checksum(ipv6));
     } else if (protocol == ip::kTcp) {
