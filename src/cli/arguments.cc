@@ -70,7 +70,8 @@ void declare_probes(CLI::App& command, ProbesOptions& options) {
       ->check(CLI::PositiveNumber);
   command.add_option("--pcap", options.pcap, "Write the probes to this capture file")->type_name("OUT");
   command.add_flag("--priority", options.priority, "Also find probes in the overlaps, which show the rules' order");
-  command.add_flag("--all", options.all, "List provable rules too, with their probes");
+  command.add_flag("--all", options.all, "List every rule and its probe, not a few of each kind");
+  command.add_flag("--strict", options.strict, "Exit with status 1 if there is a mistake");
   add_json_flag(command, options.json);
 }
 

@@ -29,6 +29,7 @@ struct ProbesOptions {
   unsigned threads = 0;  // 0: one for each core
   bool priority = false;
   bool all = false;
+  bool strict = false;
   bool json = false;
 };
 int run_probes(const ProbesOptions& options);

@@ -15,9 +15,9 @@ void append_numbers(std::string& out, Numbers... numbers) {
 
 }  // namespace
 
-void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds) {
+void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds, uint32_t microseconds) {
   const auto size = static_cast<uint32_t>(frame.size());
-  append_numbers(records, seconds, uint32_t{0}, size, size);
+  append_numbers(records, seconds, microseconds, size, size);
   records.append(frame.begin(), frame.end());
 }
 

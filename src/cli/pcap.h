@@ -8,7 +8,7 @@
 namespace flowproof::cli {
 
 // One Ethernet frame as a record of a classic pcap file.
-void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds);
+void append_pcap_record(std::string& records, ByteView frame, uint32_t seconds, uint32_t microseconds = 0);
 
 // Its methods throw Error.
 class PcapFile {

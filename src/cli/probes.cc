@@ -1,6 +1,7 @@
 #include <fmt/format.h>
 
 #include <deque>
+#include <set>
 #include <thread>
 
 #include "base/error.h"
@@ -9,11 +10,11 @@
 #include "base/text.h"
 #include "cli/commands.h"
 #include "cli/pcap.h"
-#include "cli/probes_report.h"
+#include "cli/probes_summary.h"
 #include "cli/terminal.h"
-#include "model/frame.h"
 #include "probe/order.h"
 #include "probe/subtraction.h"
+#include "probe/survey.h"
 
 namespace flowproof::cli {
 namespace {
@@ -40,56 +41,44 @@ Value& keep_until_exit(Value value) {
   return kKept->emplace_back(std::move(value));
 }
 
-struct Tally {
-  std::array<size_t, kVerdicts> verdicts{};
-  size_t ambiguous = 0;
-  size_t priority_probes = 0;
-
-  void add(const Tally& other) {
-    for (size_t i = 0; i < kVerdicts; ++i) verdicts[i] += other.verdicts[i];
-    ambiguous += other.ambiguous;
-    priority_probes += other.priority_probes;
-  }
-};
-
 // What a thread has to say about some rules.
 struct Piece {
-  std::string text;
+  std::string json;
   std::string pcap_records;
-  Tally tally;
+  ProbesSummary summary;
 };
 
-// Writes pieces in order as soon as it can, so that the report is never held whole.
+// Writes pieces in order as soon as it can, so that the JSON is never held whole.
 class Report {
  public:
-  Tally tally;
-  size_t rules = 0;   // of the switches that are done
-  size_t pieces = 0;  // likewise
-  bool has_text = false;
+  ProbesSummary summary;
+  std::string ports_json;
+  size_t pieces = 0;  // of the switches that are done
 
-  explicit Report(const std::string& pcap) {
-    if (!pcap.empty()) pcap_.emplace(pcap);
+  explicit Report(const ProbesOptions& options) : keeps_all_(options.all) {
+    if (!options.pcap.empty()) pcap_.emplace(options.pcap);
   }
-  void add(size_t index, const Piece& piece) {
+  // Takes the piece's summary, and leaves it its buffers.
+  void add(size_t index, Piece& piece) {
     std::unique_lock lock(mutex_);
     if (index != written_) {
-      early_.emplace(index, piece);
+      early_.emplace(index, Piece{piece.json, piece.pcap_records, std::move(piece.summary)});
       return;
     }
     // No other thread has the next piece, so none writes meanwhile.
     decltype(early_)::node_type next;
-    for (const Piece* due = &piece; due != nullptr; due = next ? &next.mapped() : nullptr) {
+    for (Piece* due = &piece; due != nullptr; due = next ? &next.mapped() : nullptr) {
       lock.unlock();
-      print(due->text);
+      print(due->json);
       if (pcap_) pcap_->write(due->pcap_records);
-      tally.add(due->tally);
-      has_text |= !due->text.empty();
+      summary.add(std::move(due->summary), keeps_all_);
       lock.lock();
       next = early_.extract(++written_);
     }
   }
 
  private:
+  bool keeps_all_;
   std::optional<PcapFile> pcap_;
   std::mutex mutex_;
   size_t written_ = 0;
@@ -101,34 +90,77 @@ class SwitchAnalysis {
   SwitchAnalysis(const openflow::SwitchDump& dump, const ProbesOptions& options, unsigned threads, bool names_switch)
       : dump_(dump), options_(options), threads_(threads), names_switch_(names_switch) {
     pipeline_.miss = options.miss == "drop" ? Miss::kDrop : Miss::kController;
-    parallel_for(2, threads, [&](size_t job) { job == 0 ? load() : survey(); });
+    parallel_for(2, threads, [&](size_t job) { job == 0 ? load() : take_stock(); });
   }
 
-  void add_to(Report& report, ProgressBar& progress) {
-    const Prober prober(
-        pipeline_, vantages(),
-        {.seed = options_.seed, .budget = options_.budget > 0 ? options_.budget : SearchOptions::kDefaultBudget});
-    // Rules of one table take microseconds each; in a pipeline a few may take very long.
-    const size_t grain = pipeline_.graph().is_single_table() ? 128 : 4;
+  void add_to(Report& report) {
+    const Prober& prober =
+        prober_.emplace(pipeline_, vantages(),
+                        SearchOptions{.seed = options_.seed,
+                                      .budget = options_.budget > 0 ? options_.budget : SearchOptions::kDefaultBudget});
+    // The rules of a plain table take microseconds each, and no packet passes two: they are decided as they are
+    // written.
+    const TableGraph& graph = pipeline_.graph();
+    const bool is_plain = graph.is_single_table() && !graph.has_state() && !pipeline_.has_conjunctions(0);
+    if (!is_plain) {
+      ProgressBar progress("Searching", pipeline_.size());
+      survey_.emplace(prober, SurveyOptions{.threads = threads_,
+                                            .on_decided = [&](size_t count) { progress.advance(count); },
+                                            .should_stop = was_interrupted});
+      report.summary.probes += survey_->probe_count();
+    }
+    add_loose_ends(report.summary);
+    write_rules(report, !is_plain && options_.priority ? 4 : 128);
+    if (options_.json) list_ports(report.ports_json);
+  }
+
+ private:
+  void write_rules(Report& report, size_t grain) const {
+    // JSON on a terminal shows the progress itself.
+    ProgressBar progress(survey_ ? "Reporting" : "Searching",
+                         options_.json && output_is_terminal() ? 0 : dump_.rules.size());
     parallel_ranges(dump_.rules.size(), grain, threads_, [&](size_t begin, size_t end) {
       thread_local Piece piece;
-      piece.text.clear();
+      piece.json.clear();
       piece.pcap_records.clear();
-      piece.tally = {};
-      for (size_t i = begin; i < end; ++i) report_on(prober, i, report.rules + i == 0, piece);
+      piece.summary = {};
+      for (size_t i = begin; i < end; ++i) report_on(i, report.pieces + i == 0, piece);
       report.add(report.pieces + (begin / grain), piece);
       progress.advance(end - begin);
     });
     report.pieces += (dump_.rules.size() + grain - 1) / grain;
-    report.rules += dump_.rules.size();
   }
 
- private:
+  void add_loose_ends(ProbesSummary& summary) {
+    MistakeOptions known;
+    // The numbers of named ports are our own invention.
+    if (!options_.ports.empty())
+      known.has_port = [&](Port port) { return pipeline_.ports.contains(port) || dump_.names.ports().contains(port); };
+    if (survey_) known.is_never_taken = [&](const Rule& rule) { return takes_no_packet(survey_->verdict(rule)); };
+    for (Mistake& mistake : find_loose_ends(pipeline_, known)) {
+      spoiled_.insert(mistake.rules.begin(), mistake.rules.end());
+      summary.mistakes.push_back({&dump_, std::move(mistake)});
+    }
+  }
+  static bool takes_no_packet(std::optional<Verdict> verdict) {
+    return verdict == Verdict::kShadowed || verdict == Verdict::kUnreachable;
+  }
+
+  void list_ports(std::string& json) const {
+    for (const auto& [port, state] : pipeline_.ports) {
+      append_number(json, json.empty() ? R"({"port":)" : R"(,{"port":)", port);
+      if (port >= port::kFirstReserved || dump_.names.ports().contains(port))
+        append_string(json, R"(,"port_name":)", openflow::port_text(port, dump_.names));
+      if (names_switch_) append_string(json, R"(,"switch":)", dump_.name);
+      json += '}';
+    }
+  }
+
   void load() {
     for (const SharedRule& rule : openflow::load_dump(dump_, pipeline_, threads_)) replaced_.push_back(rule.get());
     std::ranges::sort(replaced_);
   }
-  void survey() {
+  void take_stock() {
     levels_.reserve(dump_.rules.size());
     for (const SharedRule& rule : dump_.rules) {
       const auto [level, is_new] = levels_.try_emplace(level_of(*rule), rule->actions.get());
@@ -150,27 +182,73 @@ class SwitchAnalysis {
     return open_vantages(pipeline_);
   }
 
-  void report_on(const Prober& prober, size_t index, bool is_first, Piece& piece) const {
-    auto& [text, pcap, tally] = piece;
+  // Null if the run was interrupted first.
+  std::optional<Finding> finding_for(const Rule& rule, size_t index) const {
+    if (!survey_) return was_interrupted() ? std::nullopt : std::optional(prober_->decide({.rule = &rule}, index));
+    // The runs of a probe cost more than all the rest of its rule's entry.
+    const bool shows_probes = options_.json || options_.all || !options_.pcap.empty();
+    const std::optional<Verdict> verdict = survey_->verdict(rule);
+    if (verdict && !shows_probes && survey_->probe_number(rule)) return Finding{.verdict = *verdict};
+    return survey_->finding(rule);
+  }
+
+  void report_on(size_t index, bool is_first, Piece& piece) const {
+    ProbesSummary& summary = piece.summary;
     const Rule& rule = *dump_.rules[index];
     const bool replaced = std::ranges::binary_search(replaced_, &rule);
-    const Finding finding = replaced ? replaced_by(pipeline_.find(rule)) : prober.decide({.rule = &rule}, index);
+    std::optional<Finding> found = replaced ? replaced_by(pipeline_.find(rule)) : finding_for(rule, index);
+    const bool is_decided = found.has_value();
+    const Finding& finding = is_decided ? *found : found.emplace(Finding{.reason = "the run was interrupted"});
+    const auto number = survey_ && !replaced ? survey_->probe_number(rule) : std::nullopt;
     const std::vector<const Rule*> rivals =
-        replaced || !is_contested(rule) ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
-    ++tally.verdicts[static_cast<size_t>(finding.verdict)];
-    tally.ambiguous += static_cast<size_t>(!rivals.empty());
-    const auto orders = options_.priority && !replaced ? priority_probes(prober, rule, index) : PriorityProbes();
-    tally.priority_probes += orders.size();
-    const RuleReport entry{dump_, rule, finding, prober.vantages(), rivals, orders, names_switch_};
+        replaced || !is_decided || !is_contested(rule) ? std::vector<const Rule*>() : ambiguous_with(pipeline_, rule);
+    const bool orders_are_due = options_.priority && !replaced && !was_interrupted();
+    const auto orders = orders_are_due ? priority_probes(*prober_, rule, index) : PriorityProbes();
+    std::optional<Mistake> mistake;
+    if (takes_no_packet(finding.verdict))
+      mistake = replaced ? overwritten(rule, finding) : find_buried(pipeline_, rule);
+
+    ++summary.rules;
+    ++summary.verdicts[static_cast<size_t>(finding.verdict)];
+    summary.undecided += static_cast<size_t>(!is_decided);
+    summary.sequences += static_cast<size_t>(number && finding.verdict == Verdict::kStateful);
+    summary.probes += static_cast<size_t>(!survey_ && finding.probe);
+    summary.ambiguous += static_cast<size_t>(!rivals.empty());
+    summary.priority_probes += orders.size();
+
+    const RuleReport entry{dump_, rule, finding, prober_->vantages(), rivals, orders, names_switch_, number};
     if (options_.json) {
-      text += is_first ? "\n" : ",\n";
-      append_json(text, entry);
-    } else if (options_.all || !finding.probe || !rivals.empty()) {
-      append_text(text, entry);
+      piece.json += is_first ? "\n" : ",\n";
+      append_json(piece.json, entry);
+    } else if (is_decided && !mistake) {
+      list(entry, summary);
     }
-    if (options_.pcap.empty()) return;
-    if (finding.probe) append_pcap_record(pcap, compose_frame(finding.probe->packet), rule.line);
-    for (const auto& [probe, beats] : orders) append_pcap_record(pcap, compose_frame(probe.packet), rule.line);
+    if (!options_.pcap.empty()) append_pcap(piece.pcap_records, entry);
+    if (mistake) summary.mistakes.push_back({&dump_, std::move(*mistake)});
+  }
+
+  void list(RuleReport entry, ProbesSummary& summary) const {
+    using enum RuleGroup::Kind;
+    // Returns where the rule's text goes, if it is shown.
+    const auto join = [&](const RuleGroup& group) {
+      ProbesSummary::Members& members = summary.groups[group];
+      const bool is_example = ++members.count <= ProbesSummary::kExamples && group.kind != kLastDrop;
+      return options_.all || is_example ? &members.entries.emplace_back() : nullptr;
+    };
+    if (std::string* text = entry.ambiguous_with.empty() ? nullptr : join({kAmbiguous}))
+      append_rivals_text(*text, entry.rule, entry.ambiguous_with, dump_.names);
+
+    const Finding& finding = entry.finding;
+    RuleGroup group{kProved};
+    if (!finding.probe && !entry.probe_number) {
+      if (spoiled_.contains(&entry.rule)) return;
+      const bool is_needless = finding.verdict == Verdict::kRedundant || takes_no_packet(finding.verdict);
+      group = is_needless && is_last_drop(pipeline_, entry.rule) ? RuleGroup{kLastDrop} : group_of(finding);
+    } else if (!options_.all) {
+      return;
+    }
+    entry.omits_reason = group.cause == finding.reason;
+    if (std::string* text = join(group)) append_text(*text, entry);
   }
 
   // For each, "absent" is what the packet does if the first of the rules that it beats wins instead.
@@ -199,40 +277,26 @@ class SwitchAnalysis {
             .reason = fmt::format("line {} has the same table, priority and match, and replaces it", later->line)};
   }
 
+  // The same line twice does no harm.
+  static std::optional<Mistake> overwritten(const Rule& rule, const Finding& finding) {
+    const Rule* later = finding.because[0];
+    if (later->actions->same_as(*rule.actions)) return std::nullopt;
+    return Mistake{.rules = {&rule}, .beaten_by = later, .reason = finding.reason};
+  }
+
   const openflow::SwitchDump& dump_;
   const ProbesOptions& options_;
   unsigned threads_;
   bool names_switch_;
   Pipeline pipeline_;
+  std::optional<Prober> prober_;
+  std::optional<flowproof::Survey> survey_;  // unless it is a plain table
   std::vector<Port> ports_;
   std::vector<const Rule*> replaced_;
+  std::set<const Rule*> spoiled_;  // by a loose end, under which they are listed
   // For each table and priority, the actions that all its rules have; null if they differ, and so may be ambiguous.
   boost::unordered_flat_map<uint32_t, const Actions*> levels_;
 };
-
-void print_json_summary(const Report& report, const openflow::Dump& dump) {
-  std::string text = fmt::format("\n],\n\"summary\":{{\"rules\":{}", report.rules);
-  for (size_t i = 0; i < static_cast<size_t>(Verdict::kUnobservable); ++i) {
-    text += fmt::format(R"(,"{}":{})", name_of(static_cast<Verdict>(i)), report.tally.verdicts[i]);
-  }
-  if (report.tally.priority_probes > 0) text += fmt::format(R"(,"priority_probes":{})", report.tally.priority_probes);
-  print(
-      fmt::format("{},\"ambiguous\":{},\"skipped_lines\":{}}}}}\n", text, report.tally.ambiguous, dump.skipped_lines));
-}
-
-void print_text_summary(const Report& report, const openflow::Dump& dump) {
-  std::vector<std::string> parts;
-  for (size_t i = 0; i < kVerdicts; ++i) {
-    const std::string_view name = name_of(static_cast<Verdict>(i));
-    if (i == 0 || report.tally.verdicts[i] > 0) parts.push_back(count_of(report.tally.verdicts[i], name, name));
-  }
-  std::string summary = fmt::format("{}: {}.", count_of(report.rules, "rule"), fmt::join(parts, ", "));
-  if (report.tally.ambiguous > 0) summary += fmt::format(" {} ambiguous.", report.tally.ambiguous);
-  if (report.tally.priority_probes > 0)
-    summary += fmt::format(" {}.", count_of(report.tally.priority_probes, "priority probe"));
-  if (dump.skipped_lines > 0) summary += fmt::format(" {} skipped.", count_of(dump.skipped_lines, "other line"));
-  print(fmt::format("{}{}\n", report.has_text ? "\n" : "", painted(summary, Tone::kStrong)));
-}
 
 }  // namespace
 
@@ -250,20 +314,21 @@ int run_probes(const ProbesOptions& options) {
   if (dump.warnings.size() > kMaxWarnings)
     warn(fmt::format("and {} more like these", dump.warnings.size() - kMaxWarnings));
 
-  Report report(options.pcap);
+  Report& report = *keep_until_exit(std::make_unique<Report>(options));
+  defer_interrupt();
   if (options.json) print(R"({"rules":[)");
-  {
-    size_t total = 0;
-    for (const openflow::SwitchDump& one : dump.switches) total += one.rules.size();
-    // On a terminal the report itself shows the progress.
-    ProgressBar progress("Searching", output_is_terminal() ? 0 : total);
-    for (const openflow::SwitchDump& one : dump.switches) {
-      keep_until_exit(std::make_unique<SwitchAnalysis>(one, options, threads, dump.switches.size() > 1))
-          ->add_to(report, progress);
-    }
+  for (const openflow::SwitchDump& one : dump.switches) {
+    keep_until_exit(std::make_unique<SwitchAnalysis>(one, options, threads, dump.switches.size() > 1))->add_to(report);
   }
-  options.json ? print_json_summary(report, dump) : print_text_summary(report, dump);
-  return kNothingFound;
+  ProbesSummary& summary = report.summary;
+  const auto cause_of = [](const ProbesSummary::FoundMistake& found) { return found.mistake.cause; };
+  if (!std::ranges::is_sorted(summary.mistakes, {}, cause_of)) std::ranges::stable_sort(summary.mistakes, {}, cause_of);
+  const bool is_cut_short = was_interrupted();
+  print(options.json
+            ? fmt::format("\n],\n\"ports\":[{}],\n{}}}\n", report.ports_json, summary_json(summary, dump, is_cut_short))
+            : summary_text(summary, dump, is_cut_short, options.all));
+  if (is_cut_short) return kTrouble;
+  return options.strict && !summary.mistakes.empty() ? kFaultFound : kNothingFound;
 }
 
 }  // namespace flowproof::cli

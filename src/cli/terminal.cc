@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <array>
+#include <csignal>
 #include <cstdio>
 #include <cstdlib>
 #include <system_error>
@@ -10,6 +11,11 @@
 #include "base/error.h"
 
 namespace flowproof::cli {
+namespace {
+
+std::atomic<bool> interrupt_is_pending = false;
+
+}  // namespace
 
 bool output_is_terminal() { return isatty(STDOUT_FILENO) != 0; }
 
@@ -29,6 +35,15 @@ void print(std::string_view text) {
 }
 
 void warn(std::string_view text) { fmt::print(stderr, "flowproof: {}\n", text); }
+
+void defer_interrupt() {
+  struct sigaction action{};
+  action.sa_handler = [](int /*signal*/) { interrupt_is_pending = true; };
+  action.sa_flags = SA_RESETHAND | SA_RESTART;
+  sigaction(SIGINT, &action, nullptr);
+}
+
+bool was_interrupted() { return interrupt_is_pending.load(std::memory_order_relaxed); }
 
 ProgressBar::ProgressBar(std::string label, size_t total)
     : label_(std::move(label)), total_(total), shown_(total > 0 && isatty(STDERR_FILENO) != 0) {}

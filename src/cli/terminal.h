@@ -16,6 +16,11 @@ bool output_is_terminal();
 void print(std::string_view text);
 void warn(std::string_view text);
 
+// From now on Ctrl-C only makes was_interrupted() true, so that a report can still be printed. A second one ends the
+// process.
+void defer_interrupt();
+bool was_interrupted();
+
 // Drawn on standard error, and wiped when it goes out of scope. Any thread may advance it.
 class ProgressBar {
  public:
