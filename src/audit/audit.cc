@@ -17,19 +17,21 @@ constexpr Duration kLongestSettling = 20s;
 constexpr unsigned kAttempts = 3;
 
 // One probe cannot show a copy that is wrongly sent to the port that it came in on.
-std::optional<Header> from_another_port(const Switch& at, const Rule* rule, const ProbeSet::Entry& entry) {
+std::optional<RuleProbe> from_another_port(const Switch& at, const RuleProbe& first) {
   constexpr size_t kTries = 4;
-  const Vantage& vantage = at.probes.prober().vantages()[entry.vantage];
-  Probe probe{.packet = entry.packet()};
+  const Vantage& vantage = at.probes.prober().vantages()[first.vantage];
+  Probe probe{.packet = first.packet};
   const uint64_t used = probe.packet.get(field::kInPort);
   for (const Port port : std::span(vantage.in_ports).first(std::min(kTries, vantage.in_ports.size()))) {
     probe.packet.set(field::kInPort, port);
-    if (port != used && try_probe(at.pipeline, at.probes.question_for(rule), vantage, probe).good &&
+    if (port != used && try_probe(at.pipeline, at.probes.question_for(first.rule), vantage, probe).good &&
         !probe.present.turned_back)
-      return probe.packet;
+      return RuleProbe{first.rule, probe.packet, first.vantage};
   }
   return std::nullopt;
 }
+
+bool enters_alike(const Header& a, const Header& b) { return a.get(field::kInPort) == b.get(field::kInPort); }
 
 }  // namespace
 
@@ -103,28 +105,88 @@ void Audit::start_diagnosis(Job& job, bool detecting) {
   // Detection is the first round of a diagnosis: all that must pass if nothing is wrong.
   const LiveDiagnosis::Limits limits{.batch = detecting ? SIZE_MAX : options_.batch,
                                      .rounds = detecting ? 1 : SIZE_MAX};
-  LiveDiagnosis& diagnosis = job.diagnosis.emplace(
-      network_, at, job.watch->retry, whole ? Diagnosis::Scope::kEverything : Diagnosis::Scope::kAroundFaults, limits,
-      network_.random.next(), job.snapshot.get());
+  job.diagnosis.emplace(network_, at, job.watch->retry,
+                        whole ? Diagnosis::Scope::kEverything : Diagnosis::Scope::kAroundFaults, limits,
+                        network_.random.next(), job.snapshot.get());
   job.stage = detecting ? Stage::kDetecting : Stage::kDiagnosing;
   if (!detecting) return;
 
   job.result = {.name = at.name, .dp_id = at.dp_id(), .route = at.route, .rules = at.pipeline.size()};
+  ask_about_rules(job);
+  ask_about_cache(job);
+}
+
+void Audit::ask_about_rules(Job& job) {
+  const Switch& at = job.watch->at;
   job.own_probes.clear();
+  std::vector<RuleProbe> first;
   for (const Rule* rule : at.pipeline.rules()) {
     const ProbeSet::Entry& entry = *at.probes.find(rule);
     if (!at.can_probe() || entry.stale || entry.verdict != Verdict::kProvable || rule->idle_timeout != 0) continue;
-    const auto own = job.own_probes[rule] = std::make_shared<OwnProbe>(OwnProbe{.packet = entry.packet()});
-    if (!job.watch->retry.may_send(own->packet)) own->result = OwnProbe::Result::kHeldBack;
-    diagnosis.ask(own->packet, entry.vantage, at.pipeline.share(rule), [own](const Observation& seen) {
-      own->result = seen.is_as_expected() ? OwnProbe::Result::kRight : OwnProbe::Result::kWrong;
-      own->is_silent = seen.observed.empty();
-    });
-    if (job.plain_result) continue;
-    if (const auto other = from_another_port(at, rule, entry))
-      diagnosis.ask(*other, entry.vantage, at.pipeline.share(rule));
+    const RuleProbe probe{rule, entry.packet(), entry.vantage};
+    const auto own = job.own_probes[rule] = std::make_shared<OwnProbe>(OwnProbe{.packet = probe.packet});
+    const bool may_send = job.watch->retry.may_send(probe.packet);
+    if (!may_send) own->result = OwnProbe::Result::kHeldBack;
+    // One that is held back stands for no other, and no other for it: the switch's table is to say what is wrong.
+    if (may_send && may_share_probes(at.probes)) {
+      first.push_back(probe);
+      continue;
+    }
+    ask_for_proof(job, probe, {own});
+    if (const auto other = job.plain_result ? std::nullopt : from_another_port(at, probe))
+      job.diagnosis->ask(other->packet, other->vantage, at.pipeline.share(rule));
   }
-  ask_about_cache(job);
+
+  const std::vector<size_t> sent_for = choose_cover(at.probes, first);
+  std::map<size_t, std::vector<std::shared_ptr<OwnProbe>>> proofs;
+  std::vector<RuleProbe> second;
+  for (size_t i = 0; i < first.size(); ++i) {
+    OwnProbe& own = *proofs[sent_for[i]].emplace_back(job.own_probes.at(first[i].rule));
+    own.packet = first[sent_for[i]].packet;
+    if (own.packet != first[i].packet) own.spare = first[i];
+    if (job.plain_result) continue;
+    auto other = from_another_port(at, {first[i].rule, own.packet, first[sent_for[i]].vantage});
+    // The shared packet may be tied to its port by a rule before this one.
+    if (!other && own.spare)
+      other = enters_alike(own.packet, first[i].packet) ? from_another_port(at, first[i]) : first[i];
+    if (other && job.watch->retry.may_send(other->packet)) second.push_back(*other);
+  }
+  for (auto& [i, shown] : proofs) ask_for_proof(job, first[i], std::move(shown));
+  const std::vector<size_t> again = choose_cover(at.probes, second, [&](const Rule* rule, const Header& packet) {
+    return !enters_alike(packet, job.own_probes.at(rule)->packet);
+  });
+  for (size_t i = 0; i < second.size(); ++i) {
+    if (again[i] == i) job.diagnosis->ask(second[i].packet, second[i].vantage, at.pipeline.share(second[i].rule));
+  }
+}
+
+void Audit::ask_for_proof(Job& job, const RuleProbe& probe, std::vector<std::shared_ptr<OwnProbe>> proofs) {
+  job.diagnosis->ask(probe.packet, probe.vantage, job.snapshot->share(probe.rule),
+                     [proofs = std::move(proofs)](const Observation& seen) {
+                       for (const auto& own : proofs) {
+                         own->result = seen.is_as_expected() ? OwnProbe::Result::kRight : OwnProbe::Result::kWrong;
+                         own->is_silent = seen.observed.empty();
+                       }
+                     });
+}
+
+bool Audit::split_cover(Job& job) {
+  if (std::ranges::none_of(job.own_probes, [](const auto& own) { return own.second->spare.has_value(); })) return false;
+  std::set<const Rule*> faulty;
+  if (Diagnosis& diagnosis = job.diagnosis->diagnosis(); diagnosis.has_failures()) {
+    for (const RuleFault& fault : diagnosis.faults()) faulty.insert(fault.rule.get());
+  }
+  const size_t sent = job.diagnosis->sent();
+  for (const Rule* rule : job.snapshot->rules()) {
+    const auto found = job.own_probes.find(rule);
+    if (found == job.own_probes.end() || !found->second->spare) continue;
+    OwnProbe& own = *found->second;
+    if (!is_inconclusive(job.watch->at, *job.snapshot, *rule, own, faulty)) continue;
+    const RuleProbe spare = *own.spare;
+    own = {.packet = spare.packet};
+    ask_for_proof(job, spare, {found->second});
+  }
+  return job.diagnosis->sent() > sent;
 }
 
 void Audit::ask_about_cache(Job& job) {
@@ -139,7 +201,7 @@ void Audit::ask_about_cache(Job& job) {
 }
 
 void Audit::conclude(Job& job) {
-  if (!job.diagnosis) return;
+  if (!job.diagnosis || split_cover(job)) return;
   SwitchAudit& result = job.result;
   Diagnosis& diagnosis = job.diagnosis->diagnosis();
   if (job.stage == Stage::kDetecting) {

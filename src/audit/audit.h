@@ -1,7 +1,7 @@
 // One pass over a running network from beside its controller.
 //
-// Each switch goes through stages: its probes are searched for, all are sent, and those that fail are diagnosed. The
-// recheck and the repair of what is found are the monitor's own.
+// Each switch goes through stages: its probes are searched for, a covering set is sent, and those that fail are
+// diagnosed. The recheck and the repair of what is found are the monitor's own.
 #pragma once
 
 #include "audit/switch_audit.h"
@@ -66,6 +66,10 @@ class Audit {
   void advance(Job& job);
   bool can_start(const Job& job);
   void start_diagnosis(Job& job, bool detecting);
+  static void ask_about_rules(Job& job);
+  static void ask_for_proof(Job& job, const RuleProbe& probe, std::vector<std::shared_ptr<OwnProbe>> proofs);
+  // Sends the own probes of the rules that a shared one has left in doubt. Returns whether there are any.
+  static bool split_cover(Job& job);
   void ask_about_cache(Job& job);
   void conclude(Job& job);
   static void recheck(Job& job);

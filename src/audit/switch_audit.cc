@@ -38,6 +38,11 @@ std::optional<std::string> why_unproved(const Switch& at, const Pipeline& snapsh
   return rule.idle_timeout != 0 ? "a probe would restart its idle timeout" : "its probes gave no clear result";
 }
 
+bool is_inconclusive(const Switch& at, const Pipeline& snapshot, const Rule& rule, const OwnProbe& probe,
+                     const std::set<const Rule*>& faulty) {
+  return probe.result != OwnProbe::Result::kRight || is_hidden(at, snapshot, rule, probe, faulty);
+}
+
 bool has_provable_rule(const Switch& at) {
   constexpr size_t kMostSolved = 64;
   const Prober prober(at.pipeline, open_vantages(at.pipeline));

@@ -1,6 +1,9 @@
 #include "rules/probe_rounds.h"
 
+#include <numeric>
+
 #include "base/prefetch.h"
+#include "rules/probe_cover.h"
 
 namespace flowproof {
 namespace {
@@ -111,6 +114,24 @@ void ProbeRounds::plan_orders(const Rule* rule, Watch& watch) {
   }
 }
 
+std::vector<ProbeRounds::SharedWatch> ProbeRounds::share_probe(const Watch& watch, const Header& packet,
+                                                               size_t vantage) {
+  // Some rules are passed by every packet and shown by few.
+  constexpr uint8_t kMostTries = 8;
+  const auto wants = [&](const Rule* rule) {
+    const auto found = watches_.find(rule);
+    if (found == watches_.end()) return false;
+    Watch& other = *found->second;
+    if (&other == &watch || other.is_shown || other.tries == kMostTries || faults_.is_busy_with(rule)) return false;
+    ++other.tries;
+    return true;
+  };
+  std::vector<SharedWatch> shown;
+  for (const Rule* rule : rules_shown_by(at_.probes, packet, vantage, wants))
+    shown.emplace_back(watches_.at(rule))->is_shown = true;
+  return shown;
+}
+
 size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage,
                          Purpose purpose) {
   std::optional<std::vector<Fate>> expected = retry_.expected_of(packet, run, vantage, network_.now);
@@ -122,23 +143,30 @@ size_t ProbeRounds::send(const SharedWatch& watch, const Header& packet, const R
   // fails.
   ProbeRequest request{
       .packet = packet, .purpose = purpose, .rule = watch->rule.get(), .fates = std::move(*expected), .routine = true};
-  return sender_.send(at_, std::move(request), [this, watch, vantage, silent](const ProbeResult& result) {
-    const ProbeRequest& sent = *result.request;
-    if (!is_among(result.copies[0], sent.fates)) {
-      at_.wake = true;
-      const bool may_be_lost =
-          meets_overflow(at_, sent.packet, network_.now) && is_part_of_any(result.copies[0], sent.fates);
-      if (watch->rule && !may_be_lost) faults_.suspect(watch->rule, sent.packet, vantage);
-      return;
-    }
-    // Silence from a switch that returns nothing at all proves nothing.
-    const size_t most_unanswered = at_.route == RouteKind::kLocal ? 0 : kMaxUnanswered;
-    const bool is_deaf = at_.unanswered > most_unanswered || meets_overflow(at_, sent.packet, result.sent);
-    if (sent.purpose == Purpose::kRound && !(silent && is_deaf)) watch->last_proof = result.sent;
-    if (silent) return;
-    at_.loss.add(0, 1);
-    expiry_.note_proof(watch->rule.get());
-  });
+  std::vector<SharedWatch> others;
+  if (purpose == Purpose::kRound && may_share_probes(at_.probes)) others = share_probe(*watch, packet, vantage);
+  return sender_.send(
+      at_, std::move(request), [this, watch, vantage, silent, others = std::move(others)](const ProbeResult& result) {
+        const ProbeRequest& sent = *result.request;
+        if (!is_among(result.copies[0], sent.fates)) {
+          at_.wake = true;
+          for (const SharedWatch& other : others) other->is_shown = false;
+          const bool may_be_lost =
+              meets_overflow(at_, sent.packet, network_.now) && is_part_of_any(result.copies[0], sent.fates);
+          if (watch->rule && !may_be_lost) faults_.suspect(watch->rule, sent.packet, vantage);
+          return;
+        }
+        // Silence from a switch that returns nothing at all proves nothing.
+        const size_t most_unanswered = at_.route == RouteKind::kLocal ? 0 : kMaxUnanswered;
+        const bool is_deaf = at_.unanswered > most_unanswered || meets_overflow(at_, sent.packet, result.sent);
+        if (sent.purpose == Purpose::kRound && !(silent && is_deaf)) {
+          watch->last_proof = result.sent;
+          for (const SharedWatch& other : others) other->last_proof = result.sent;
+        }
+        if (silent) return;
+        at_.loss.add(0, 1);
+        expiry_.note_proof(watch->rule.get());
+      });
 }
 
 size_t ProbeRounds::try_packet(const Header& packet) {
@@ -176,20 +204,26 @@ size_t ProbeRounds::send_own_probe(const SharedWatch& watch, const ProbeSet::Ent
   return 0;
 }
 
-size_t ProbeRounds::visit(const SharedWatch& shared, bool all_orders) {
+size_t ProbeRounds::visit(const SharedWatch& shared, bool is_hurried) {
+  // A rule may fail for only some of its packets, which the probes of others would never come to.
+  constexpr unsigned kRoundsPerOwnProbe = 16;
   Watch& watch = *shared;
+  const bool is_shown = std::exchange(watch.is_shown, false);
+  watch.tries = 0;
   const Rule* rule = watch.rule.get();
   const ProbeSet::Entry* entry = entry_of(watch);
   if (entry == nullptr || faults_.is_busy_with(rule) || !expiry_.may_probe(rule)) return 0;
 
-  const bool is_fresh = ++watch.visits % sender_.route_of(at_).traits().rounds_per_header == 0;
-  size_t sent = entry->verdict == Verdict::kProvable ? send_own_probe(shared, *entry, is_fresh) : 0;
+  const unsigned rounds_per_header = sender_.route_of(at_).traits().rounds_per_header;
+  const bool is_fresh = ++watch.visits % rounds_per_header == 0;
+  const bool sits_out = is_shown && !is_hurried && watch.visits % std::lcm(kRoundsPerOwnProbe, rounds_per_header) != 0;
+  size_t sent = entry->verdict == Verdict::kProvable && !sits_out ? send_own_probe(shared, *entry, is_fresh) : 0;
   if (!network_.options.checks_priorities || entry->stale) return sent;
   if (watch.planned_in != vantage_epoch_) plan_orders(rule, watch);
-  for (size_t i = 0; i < (all_orders ? watch.order_probes.size() : std::min<size_t>(watch.order_probes.size(), 1));
+  for (size_t i = 0; i < (is_hurried ? watch.order_probes.size() : std::min<size_t>(watch.order_probes.size(), 1));
        ++i) {
     const auto& [words, vantage] = watch.order_probes[watch.next_order_probe % watch.order_probes.size()];
-    watch.next_order_probe += static_cast<size_t>(is_fresh || all_orders);
+    watch.next_order_probe += static_cast<size_t>(is_fresh || is_hurried);
     Header packet;
     std::ranges::copy(words, packet.words.begin());
     const Run run = interpret(at_.pipeline, packet);

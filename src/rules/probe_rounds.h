@@ -1,5 +1,8 @@
 // The steady rounds of one switch: every provable rule in turn, with a new header and the next of its priority
 // probes. On a route where each header takes a cache entry, most rounds send the same packets again instead.
+//
+// In a pipeline, a rule sits out its turn if another rule's probe has shown it since the last. The packets that are
+// left are a covering set, which needs no upkeep: it forms anew in each round, from the rules as they then are.
 #pragma once
 
 #include "rules/rule_faults.h"
@@ -23,7 +26,7 @@ class ProbeRounds {
   // Does a slice of the searching.
   void think();
 
-  // When the rule's own probe last fared as it should.
+  // When a probe for the rule last fared as it should.
   std::optional<Time> last_proof(const Rule* rule) const;
   // How long the last full round took.
   Duration period() const { return period_; }
@@ -36,7 +39,9 @@ class ProbeRounds {
     uint64_t planned_in = 0;      // the epoch of its priority probes; 0 if they are out of date
     std::vector<std::pair<std::array<uint64_t, kWireWords>, uint8_t>> order_probes;  // with their vantages
     size_t next_order_probe = 0;
-    unsigned visits = 0;  // from anywhere, so that the rules get their new headers in different rounds
+    unsigned visits = 0;    // from anywhere, so that the rules get their new headers in different rounds
+    bool is_shown = false;  // by another rule's probe, since its last turn
+    uint8_t tries = 0;      // of such probes, likewise
     std::optional<Time> last_proof;
   };
 
@@ -47,9 +52,11 @@ class ProbeRounds {
   void drop(const Rule* rule);
   const ProbeSet::Entry* entry_of(Watch& watch) const;
   void fetch_ahead();
+  // The other rules that the watch's probe proves. They sit out their next turn.
+  std::vector<SharedWatch> share_probe(const Watch& watch, const Header& packet, size_t vantage);
   // These return the number of packets sent.
   size_t send_own_probe(const SharedWatch& watch, const ProbeSet::Entry& entry, bool is_fresh);
-  size_t visit(const SharedWatch& shared, bool all_orders);
+  size_t visit(const SharedWatch& shared, bool is_hurried);
   void plan_orders(const Rule* rule, Watch& watch);
   size_t send(const SharedWatch& watch, const Header& packet, const Run& run, size_t vantage, Purpose purpose);
 

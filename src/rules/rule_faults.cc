@@ -85,11 +85,39 @@ void RuleFaults::suspect(const SharedRule& rule, const Header& packet, size_t va
   });
 }
 
+// A packet that has failed stood for all the rules that it passes, whose own probes the rounds may not have sent.
+std::vector<RuleProbe> RuleFaults::probes_on_the_way(const std::vector<Failure>& failures) const {
+  std::vector<RuleProbe> probes;
+  std::set<Header> known;
+  for (const Failure& failure : failures) known.insert(failure.observation.packet);
+  for (const Failure& failure : failures) {
+    for (const Step& step : interpret(at_.pipeline, failure.observation.packet).steps) {
+      const ProbeSet::Entry* entry = at_.probes.find(step.rule);
+      if (entry == nullptr || entry->stale || entry->verdict != Verdict::kProvable || step.rule->expires()) continue;
+      if (known.insert(entry->packet()).second) probes.push_back({step.rule, entry->packet(), entry->vantage});
+    }
+  }
+  return probes;
+}
+
+// The rules that shared a failed probe fail one after another, some only once the fault has been named. To diagnose
+// those anew would blame another rule, if the faulty one is mended meanwhile.
+void RuleFaults::drop_explained_failures() {
+  std::erase_if(failures_, [&](const Failure& failure) {
+    const Run run = interpret(at_.pipeline, failure.observation.packet);
+    const bool is_explained = std::ranges::any_of(run.steps, [&](const Step& step) { return is_open(step.rule); });
+    if (is_explained) suspects_.erase(failure.rule.get());
+    return is_explained;
+  });
+}
+
 void RuleFaults::start_diagnosis() {
   // Enough to tell the kinds of fault apart, and no more than takes a tenth of a second. Under steady churn a
   // diagnosis may never finish; what the failure shows by itself then has to do.
+  const bool is_calm = spoilt_in_a_row_ < 2;
+  const auto own = is_calm && may_share_probes(at_.probes) ? probes_on_the_way(failures_) : std::vector<RuleProbe>();
   const LiveDiagnosis::Limits limits{
-      .probes = network_.options.diagnoses && spoilt_in_a_row_ < 2 ? 96 + (8 * failures_.size()) : 0,
+      .probes = own.size() + (network_.options.diagnoses && is_calm ? 96 + (8 * failures_.size()) : 0),
       .batch = 64,
       .rounds = 4};
   diagnosis_.emplace(network_, at_, retry_, Diagnosis::Scope::kAroundFaults, limits, network_.random.next());
@@ -100,6 +128,7 @@ void RuleFaults::start_diagnosis() {
       diagnosis_->diagnosis().observe(seen.packet, seen.vantage, seen.observed);
     }
   }
+  for (const RuleProbe& probe : own) diagnosis_->ask(probe.packet, probe.vantage);
 }
 
 void RuleFaults::end_diagnosis() {
@@ -328,6 +357,7 @@ void RuleFaults::close_pending() {
 }
 
 void RuleFaults::tick() {
+  if (!diagnosis_ && may_share_probes(at_.probes)) drop_explained_failures();
   if (!diagnosis_ && !failures_.empty()) start_diagnosis();
   if (diagnosis_ && diagnosis_->advance()) {
     end_diagnosis();

@@ -3,6 +3,7 @@
 
 #include "rules/fault_report.h"
 #include "rules/live_diagnosis.h"
+#include "rules/probe_cover.h"
 #include "rules/recheck.h"
 
 namespace flowproof {
@@ -52,7 +53,9 @@ class RuleFaults {
     Time next_repair;
   };
 
+  void drop_explained_failures();
   void start_diagnosis();
+  std::vector<RuleProbe> probes_on_the_way(const std::vector<Failure>& failures) const;
   void end_diagnosis();
   void close(const Rule* rule, Recovery why);
   void close_pending();
