@@ -6,7 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from rig.base import DATA, FLOWPROOF, ROOT, flowproof, run
+from rig.base import DATA, FLOWPROOF, ROOT, run
 
 TABLES = sorted((DATA / "tables" / "classbench").glob("*_10k.*"))
 # The baseline takes minutes on all rules of a large table, so it solves a sample, and its time is scaled up.
@@ -71,11 +71,4 @@ def refresh() -> None:
         print(table.name.split(".")[0], run(ROOT / "build" / "bench_refresh", table), end="")
 
 
-def dumps() -> None:
-    """the verdicts on each saved dump"""
-    for path in sorted((DATA / "dumps").iterdir()):
-        summary = flowproof("probes", path)["summary"]
-        print(path.name, {name: count for name, count in summary.items() if count})
-
-
-BENCHMARKS = [probes, scale, refresh, dumps]
+BENCHMARKS = [probes, scale, refresh]
