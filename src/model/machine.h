@@ -16,6 +16,14 @@
 //   const Group* group(GroupId);
 //   bool imagines();                                        whether earlier packets may have left any state behind;
 //   void imagine(Header&, Slice);                           if so, gives the slice any value
+//
+// A domain that knows what earlier packets left behind has these as well, and a member `tracking` in its header:
+//
+//   Tracked track(const Conntrack&, uint16_t zone, const Header& marked, Header&);    `marked` has had ct's exec()
+//   void untrack(Header&);                                  ct_clear
+//   void learn(const Learn&, const Header&);
+//   Port bridge(const Header&);                             NORMAL: a port, kFlood, or kNone if that is not certain
+//   size_t pick(size_t buckets);                            of a select group: only that one runs
 #pragma once
 
 #include "base/random.h"
@@ -29,6 +37,12 @@ std::span<const Match> unusual_for_conntrack();
 // Destinations that NORMAL never forwards to.
 std::span<const Match> reserved_destinations();
 
+// What the connection tracker did with a packet.
+struct Tracked {
+  std::string_view doubt;  // empty if the answer is certain
+  bool translated = false;
+};
+
 template <class Domain>
 class Machine {
  public:
@@ -38,6 +52,8 @@ class Machine {
   static void run(const Pipeline& pipeline, Domain& domain, const H& input, BasicRun<H>& result) {
     Machine machine(pipeline, domain, input, result);
     machine.set(field::kActionSetOutput, port::kUnset);
+    // A datapath in user space recirculates to take a tunnel's header off.
+    if constexpr (kKeepsState) machine.packet_.recirculations = static_cast<int>(!input.is_zero(field::kTunnel));
     machine.enter(0, true);
     machine.run_action_set();
     if (machine.overran_) {
@@ -47,10 +63,13 @@ class Machine {
   }
 
  private:
+  static constexpr bool kKeepsState = requires(Domain& domain, H& header) { domain.untrack(header); };
+
   // Open vSwitch's limits; past the first two it drops the packet.
   static constexpr int kMaxDepth = 64;
   static constexpr int kMaxLookups = 4096;
-  static constexpr int kMaxRecirculations = 5;
+  // In user space. Only a domain that keeps state counts those of tunnels and groups; the others leave one spare.
+  static constexpr int kMaxRecirculations = kKeepsState ? 6 : 5;
   // Ours.
   static constexpr size_t kMaxChoices = 256;
   static constexpr size_t kMaxEmissions = 4096;
@@ -234,6 +253,9 @@ class Machine {
   }
   bool recirculate_in_place() {
     if (in_bucket_ && !packet_.action_set.empty()) return unsupported("recirculating in a group with an action set");
+    if constexpr (kKeepsState) {
+      if (++packet_.recirculations > kMaxRecirculations) return unsupported("this many recirculations");
+    }
     return recirculate();
   }
 
@@ -269,7 +291,18 @@ class Machine {
     if (!pipeline_.ports.contains(static_cast<Port>(domain_.read(packet_.header, field::kInPort)))) return;
     if (domain_.test(packet_.header, reserved_destinations())) return;
     const bool priority_tagged = has(field::kVlanTci.part(0, 13), 0x1000);
-    if (!priority_tagged && has(field::kEthDst.part(40, 1), 1) && has(field::kVlanIsService, 0)) {
+    if constexpr (kKeepsState) {
+      const Port port = domain_.bridge(packet_.header);
+      if (port == port::kNone) {
+        doubt(Doubt::Kind::kState, "an address that NORMAL may or may not have learned");
+      } else if (priority_tagged || has(field::kVlanIsService, 1)) {
+        emit(port::kNormal);
+      } else if (port == port::kFlood) {
+        flood(false);
+      } else if (!has(field::kInPort, port)) {
+        send(port);
+      }
+    } else if (!priority_tagged && has(field::kEthDst.part(40, 1), 1) && has(field::kVlanIsService, 0)) {
       flood(false);
     } else {
       emit(port::kNormal);
@@ -459,7 +492,8 @@ class Machine {
     return true;
   }
   // What it learns is for later packets.
-  bool apply(const action::Learn& /*learn*/) {
+  bool apply([[maybe_unused]] const action::Learn& learn) {
+    if constexpr (kKeepsState) domain_.learn(learn, packet_.header);
     result_.learns = true;
     return true;
   }
@@ -482,6 +516,9 @@ class Machine {
     }
     if (group->type == GroupType::kFastFailover && !buckets.empty()) buckets.resize(1);
     if (group->type == GroupType::kSelect && !recirculate_in_place()) return false;
+    if constexpr (kKeepsState) {
+      if (group->type == GroupType::kSelect && buckets.size() > 1) buckets = {buckets[domain_.pick(buckets.size())]};
+    }
     const Scoped more(more_lookups_, more_lookups_ || buckets.size() > 1);
     if (group->type == GroupType::kSelect && buckets.size() > 1) return select_among(buckets);
     for (const Bucket* bucket : buckets) {
@@ -530,33 +567,59 @@ class Machine {
   }
 
   bool apply(const action::ClearConntrack& /*clear*/) {
+    if constexpr (kKeepsState) domain_.untrack(packet_.header);
     packet_.header.fill(field::kConntrack, false);
     return true;
   }
   bool apply(const action::Conntrack& track) {
     if (packet_.translated) return unsupported("ct after ct(nat) in the same rule");
     if (!is(Protocol::kIp)) return unsupported("ct on a packet that is not IP");
-    if (packet_.recirculations >= kMaxRecirculations) return unsupported("this many ct actions in a row");
+    if (packet_.recirculations >= kMaxRecirculations && (track.table || !kKeepsState)) {
+      return unsupported("this many ct actions in a row");
+    }
     const auto zone =
         static_cast<uint16_t>(track.zone_field ? domain_.read(packet_.header, *track.zone_field) : track.zone);
-    {
-      const Scoped unfinished(unfinished_, with_packet_saved());
-      const Scoped packet(packet_, packet_);
-      if (!look_up_connection(track, zone)) return false;
-      if (track.table) {
-        if (!recirculate()) return false;
-        ++packet_.recirculations;
-        packet_.unlabelled = false;
-        const Scoped clone(in_clone_, false);
-        const Scoped bucket(in_bucket_, false);
-        const Scoped depth(depth_, 0);
-        enter(*track.table, true);
-        run_action_set();
-        exited_ = false;
+    if constexpr (kKeepsState) {
+      if (!ask_tracker(track, zone)) return false;
+    } else {
+      {
+        const Scoped unfinished(unfinished_, with_packet_saved());
+        const Scoped packet(packet_, packet_);
+        if (!look_up_connection(track, zone) || (track.table && !resume_in(*track.table))) return false;
       }
+      packet_.translated = track.nat.has_value();
     }
-    packet_.translated = track.nat.has_value();
-    return apply(action::ClearConntrack{});
+    packet_.header.fill(field::kConntrack, false);
+    return true;
+  }
+  bool resume_in(TableId table) {
+    if (!recirculate()) return false;
+    ++packet_.recirculations;
+    packet_.unlabelled = false;
+    const Scoped clone(in_clone_, false);
+    const Scoped bucket(in_bucket_, false);
+    const Scoped depth(depth_, 0);
+    enter(table, true);
+    run_action_set();
+    exited_ = false;
+    return true;
+  }
+  // The rest of the rule goes on with the header as it was, but the datapath remembers the tracker's answer.
+  bool ask_tracker(const action::Conntrack& track, uint16_t zone) {
+    H header = packet_.header;
+    execute(track.on_commit);
+    const Tracked tracked = domain_.track(track, zone, packet_.header, header);
+    if (!tracked.doubt.empty()) return doubt(Doubt::Kind::kState, tracked.doubt);
+    result_.commits_any |= track.commit;
+    if (track.commit) result_.commits.push_back({zone, tracked.translated, header});
+    packet_.header.tracking = header.tracking;
+    if (track.table) {
+      const Scoped packet(packet_, packet_);
+      packet_.header = header;
+      if (!resume_in(*track.table)) return false;
+    }
+    packet_.translated = tracked.translated;
+    return true;
   }
   // Sets the ct_ fields as they are for the first packet of a connection.
   bool look_up_connection(const action::Conntrack& track, uint16_t zone) {

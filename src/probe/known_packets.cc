@@ -1,0 +1,331 @@
+#include "probe/known_packets.h"
+
+#include "base/parallel.h"
+#include "model/validity.h"
+#include "probe/answers.h"
+#include "probe/draw.h"
+
+namespace flowproof {
+namespace {
+
+using namespace field;
+
+bool reads_any(const Match& match, const Header& bits) {
+  return std::ranges::any_of(match.terms(), [&](const Term& term) { return (term.mask & bits.words[term.word]) != 0; });
+}
+
+// Wider values than this name ports, networks and addresses.
+constexpr int kWidestFlag = 8;
+
+void add_flags(const ActionList& actions, bool depends, Header& bits) {
+  for_each_action(actions, [&](const Action& one) {
+    if (const auto* write = one.as<action::Write>(); write != nullptr && depends) {
+      for (const Term& term : write->bits.terms()) {
+        if (term.word >= kInputWords && std::popcount(term.mask) <= kWidestFlag) bits.words[term.word] |= term.mask;
+      }
+    } else if (const auto* move = one.as<action::Move>()) {
+      const bool is_flag = move->to.width <= kWidestFlag && move->to.word() >= kInputWords;
+      if (is_flag && !bits.is_zero(move->from)) bits.fill(move->to, true);
+    } else if (const auto* learn = one.as<action::Learn>()) {
+      add_flags({{action::Write{learn->constants}}}, true, bits);
+    }
+  });
+}
+
+Header state_bits_of(RuleSpan rules) {
+  Header bits;
+  bits.fill(kConntrack, true);
+  // The rules are in the order of their tables, so that flags of flags are found too.
+  for (const Rule* rule : rules) {
+    if (!rule->actions->conjunctive) add_flags(rule->actions->list, reads_any(rule->match, bits), bits);
+  }
+  bits.fill(kConjunctionId, true);
+  return bits;
+}
+
+// Fields that the pipeline computes count most, as no change to a packet sets them directly.
+int likeness(const Rule& a, const Rule& b, const Header& state_bits) {
+  int score = a.priority == b.priority ? 8 : 0;
+  for (const Term& ours : a.match.terms()) {
+    const Term theirs = b.match.in_word(ours.word);
+    const uint64_t both = ours.mask & theirs.mask;
+    const uint64_t plain = both & ~state_bits.words[ours.word];
+    const uint64_t differ = ours.value ^ theirs.value;
+    score += std::popcount(both & ~plain & ~differ);
+    if ((plain & differ) == 0) score += std::popcount(plain) * (ours.word >= kInputWords ? 4 : 1);
+  }
+  return score;
+}
+
+enum class Side : uint8_t { kSource, kDestination, kNeither };
+uint64_t door_key(uint16_t zone, bool opening, Side side, const Tuple& tuple) {
+  Tuple::Address address{};
+  if (side != Side::kNeither) address = side == Side::kSource ? tuple.source : tuple.destination;
+  const uint64_t kind = uint64_t{zone} << 8 | static_cast<uint64_t>(side) << 1 | static_cast<uint64_t>(opening);
+  return scramble(scramble(scramble(kind) + address[0]) + address[1]);
+}
+
+}  // namespace
+
+Tuple Door::tuple_for(const Tuple& wanted) const {
+  const Tuple sent = Tuple::of(*packet);
+  if (sent.ipv6 != wanted.ipv6) return wanted;
+  Tuple tuple = wanted;
+  if (sent.source != visit.came.source) tuple.source = sent.source;
+  if (sent.destination != visit.came.destination) tuple.destination = sent.destination;
+  if (sent.destination_port != visit.came.destination_port) tuple.destination_port = sent.destination_port;
+  return tuple;
+}
+
+template <size_t kSize>
+void KnownPackets::Best<kSize>::offer(uint32_t rank, uint32_t index) {
+  const std::pair entry(rank, index);
+  if (ranked.size() == kSize && ranked.back() <= entry) return;
+  if (std::ranges::count(ranked, entry) != 0) return;
+  if (ranked.size() == kSize) ranked.pop_back();
+  ranked.insert(std::ranges::lower_bound(ranked, entry), entry);
+}
+
+struct KnownPackets::Way {
+  std::vector<Step> steps;  // and the clauses of conjunctions
+  std::vector<Door> doors;
+  std::vector<Station> taught;
+  bool learns = false;
+  uint32_t demerit = 0;
+};
+
+KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> vantages, std::span<const Header> packets,
+                           unsigned threads)
+    : pipeline_(pipeline), state_bits_(state_bits_of(pipeline.rules())) {
+  constexpr size_t kBatch = 2048;
+  for (size_t first = 0; first < packets.size(); first += kBatch) {
+    const auto batch = packets.subspan(first, std::min(kBatch, packets.size() - first));
+    std::vector<Way> ways(batch.size());
+    parallel_ranges(batch.size(), 64, threads, [&](size_t begin, size_t end) {
+      for (size_t i = begin; i < end; ++i) ways[i] = way_of(batch[i]);
+    });
+    for (size_t i = 0; i < batch.size(); ++i) add(batch[i], ways[i]);
+  }
+  explore(vantages);
+}
+
+KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
+  Passage passage = SwitchState().send(pipeline_, {packet});
+  const Run& run = passage.run;
+  Way way{.steps = {run.steps.begin(), run.steps.end()},
+          .taught = std::move(passage.taught),
+          .learns = !passage.learned.empty()};
+  const auto to_port = [](const Emission& emission) { return emission.port != port::kController; };
+  const bool delivered = std::ranges::any_of(run.emissions, to_port);
+  const bool is_plain = run.choices.empty() && run.emissions.size() <= 1;
+  way.demerit = (run.doubt ? 8 : 0) + (delivered ? 0 : 4) + (run.commits_any ? 0 : 2) + (is_plain ? 0 : 1);
+  uint64_t hash = 0;
+  size_t hashed = 0;
+  for (const Visit& visit : passage.visits) {
+    for (; hashed < visit.step; ++hashed) {
+      const Rule* rule = run.steps[hashed].rule;
+      if (rule == nullptr) continue;
+      hash = scramble(hash) + rule->actions->hash + rule->priority;
+      for (const Term& term : rule->match.terms()) hash = scramble(hash) + term.value;
+    }
+    if (run.doubt || !run.choices.empty() || visit.step == 0 || (visit.state & ct::kNew) == 0) continue;
+    way.doors.push_back({.visit = visit, .rule = run.steps[visit.step - 1].rule, .way = hash, .delivered = delivered});
+  }
+  for (const Rule* clause : passage.clauses) way.steps.push_back({clause->table, clause});
+  return way;
+}
+
+void KnownPackets::add(const Header& packet, const Way& way) {
+  const auto index = static_cast<uint32_t>(packets_.size());
+  packets_.push_back(packet);
+  // A short way costs less to run, and less can go wrong on it. The rest is chance, for variety.
+  const uint32_t rank = way.demerit << 28 | static_cast<uint32_t>(std::bit_width(way.steps.size())) << 24 |
+                        static_cast<uint32_t>(scramble(index) >> 40);
+  for (const auto& [table, rule] : way.steps) {
+    by_table_[table].offer(rank, index);
+    if (rule == nullptr) continue;
+    const auto [entry, is_new] = by_rule_.try_emplace(rule);
+    entry->second.offer(rank, index);
+    if (is_new) families_[family_of(*rule)].push_back(rule);
+  }
+  for (Door door : way.doors) {
+    door.packet = &packets_.back();
+    for (const Side side : {Side::kSource, Side::kDestination, Side::kNeither}) {
+      add_door(door_key(door.visit.zone, door.visit.opened, side, door.visit.came), door);
+    }
+  }
+  if (way.learns) teaching_rules_.offer(rank, index);
+  for (const Station& station : way.taught) {
+    if (station.address == packet.get(kEthSrc))
+      teaching_normal_.try_emplace({station.vlan, packet.get(kInPort)}, index);
+  }
+}
+
+// Keeps a few short ways to each rule that calls the tracker.
+void KnownPackets::add_door(uint64_t key, const Door& door) {
+  constexpr size_t kToOneRule = 4;
+  constexpr size_t kInAll = 24;
+  const auto cost = [](const Door& one) { return std::pair(!one.delivered, one.visit.step); };
+  std::vector<Door>& doors = doors_[key];
+  auto rival = std::ranges::find(doors, door.way, &Door::way);
+  if (rival == doors.end()) {
+    size_t alike = 0;
+    for (auto other = doors.begin(); other != doors.end(); ++other) {
+      if (other->rule == door.rule && ++alike == kToOneRule) rival = other;
+    }
+  }
+  if (rival == doors.end() && doors.size() == kInAll) --rival;
+  if (rival != doors.end()) {
+    if (cost(*rival) <= cost(door)) return;
+    doors.erase(rival);
+  }
+  doors.insert(std::ranges::upper_bound(doors, cost(door), {}, cost), door);
+}
+
+// A firewall drops every lone packet that comes from outside, so none of those is a probe. Yet replies come that way.
+void KnownPackets::explore(std::span<const Vantage> vantages) {
+  if (vantages.empty()) return;
+  constexpr size_t kTries = 6;
+  Random random(1);
+  size_t tries_left = 512 + (pipeline_.size() / 16);
+  for (const Rule* rule : pipeline_.rules()) {
+    const bool is_worth_it = rule->actions->footprint.has_state || pipeline_.size() < tries_left;
+    if (!is_worth_it || by_rule_.contains(rule) || !pipeline_.graph().is_reachable(rule->table)) continue;
+    if ((rule->match.value(kCtState) & ~uint64_t{ct::kNew | ct::kTracked}) != 0 || !passing_like(*rule).empty())
+      continue;
+    const std::vector<const Header*> near = passing_near(*rule, kTries / 2);
+    for (size_t i = 0; i < kTries && tries_left > 0 && !by_rule_.contains(rule); ++i, --tries_left) {
+      std::optional<Header> packet = i < near.size() ? *near[i] : draw_packet(Cube(), vantages[0], random, i % 2 == 1);
+      if (!packet || !fit_to(rule->match, nullptr, *packet, random)) continue;
+      const Way way = way_of(*packet);
+      if (std::ranges::count(way.steps, rule, &Step::rule) != 0) add(*packet, way);
+    }
+  }
+}
+
+uint64_t KnownPackets::family_of(const Rule& rule) const {
+  uint64_t hash = rule.table;
+  for (const Term& term : rule.match.terms()) {
+    const uint64_t mask = term.mask & ~state_bits_.words[term.word];
+    if (mask != 0) hash = scramble(scramble(scramble(hash) + term.word) + mask) + (term.value & mask);
+  }
+  return hash;
+}
+
+// The best packet of each rule, then the second best, and so on.
+void KnownPackets::add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most,
+                               std::vector<const Header*>& to) const {
+  std::vector<std::pair<int, const Rule*>> scored;
+  scored.reserve(rules.size());
+  for (const Rule* rule : rules)
+    scored.emplace_back(rule == &like ? INT32_MAX : likeness(like, *rule, state_bits_), rule);
+  const auto end = scored.begin() + static_cast<ptrdiff_t>(std::min(most, scored.size()));
+  std::partial_sort(scored.begin(), end, scored.end(), [](const auto& a, const auto& b) {
+    return a.first != b.first ? a.first > b.first : comes_before(a.second, b.second);
+  });
+  for (size_t place = 0; place < 4; ++place) {
+    for (auto one = scored.begin(); one != end && to.size() < most; ++one) {
+      const auto& ranked = by_rule_.at(one->second).ranked;
+      const Header* packet = place < ranked.size() ? &packets_[ranked[place].second] : nullptr;
+      if (packet != nullptr && std::ranges::count(to, packet) == 0) to.push_back(packet);
+    }
+  }
+}
+
+std::vector<const Header*> KnownPackets::passing_like(const Rule& rule) const {
+  constexpr size_t kMost = 12;
+  std::vector<const Header*> packets;
+  const auto family = families_.find(family_of(rule));
+  if (family != families_.end()) add_passing(family->second, rule, kMost, packets);
+  return packets;
+}
+
+std::vector<const Header*> KnownPackets::passing_near(const Rule& rule, size_t most) const {
+  Cube computed;
+  for (const Term& term : rule.match.terms()) {
+    const uint64_t mask = term.mask & ~state_bits_.words[term.word];
+    if (term.word >= kInputWords) computed.narrow(Term{term.word, term.value & mask, mask});
+  }
+  std::vector<const Rule*> near;
+  const int floor = 0;
+  pipeline_.table(rule.table).overlapping(computed, floor, [&](const Rule* other) {
+    if (by_rule_.contains(other)) near.push_back(other);
+  });
+  std::vector<const Header*> packets;
+  add_passing(std::move(near), rule, most, packets);
+  for (const Header* packet : coming_to(rule.table)) {
+    if (packets.size() < most && std::ranges::count(packets, packet) == 0) packets.push_back(packet);
+  }
+  return packets;
+}
+
+std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, bool opening) const {
+  std::vector<const Door*> found;
+  for (const Side side : {Side::kSource, Side::kDestination, Side::kNeither}) {
+    for (const bool opens : {false, true}) {
+      const auto entry = opening && !opens ? doors_.end() : doors_.find(door_key(zone, opens, side, tuple));
+      if (entry == doors_.end()) continue;
+      for (const Door& door : entry->second) {
+        if (std::ranges::count(found, door.packet, &Door::packet) == 0) found.push_back(&door);
+      }
+    }
+  }
+  const auto cost = [&](const Door* door) {
+    const Tuple& came = door->visit.came;
+    return std::tuple(came.source != tuple.source && came.destination != tuple.destination, came.ipv6 != tuple.ipv6,
+                      !door->delivered, door->visit.step);
+  };
+  std::ranges::stable_sort(found, {}, cost);
+  return found;
+}
+
+std::vector<const Header*> KnownPackets::teaching_normal(uint16_t vlan) const {
+  constexpr size_t kMost = 8;
+  std::vector<const Header*> packets;
+  auto entry = teaching_normal_.lower_bound({vlan, 0});
+  for (; packets.size() < std::min(kMost, teaching_normal_.size()); ++entry) {
+    if (entry == teaching_normal_.end()) entry = teaching_normal_.begin();
+    packets.push_back(&packets_[entry->second]);
+  }
+  return packets;
+}
+
+bool fit_to(const Match& match, const Header* arrival, Header& packet, Random& random) {
+  const Header before = packet;
+  Cube wanted;
+  for (const Term& term : match.terms()) {
+    if (term.word >= kInputWords) continue;
+    // What came right needs no change, even if the packet was sent otherwise.
+    uint64_t mask = term.mask;
+    if (arrival != nullptr) mask &= arrival->words[term.word] ^ term.value;
+    wanted.narrow(Term{term.word, term.value & mask, mask});
+  }
+  constexpr std::array kOriginals{std::pair(kCtProto, kIpProto),   std::pair(kCtIpSrc, kIpSrc),
+                                  std::pair(kCtIpDst, kIpDst),     std::pair(kCtIpv6Src, kIpv6Src),
+                                  std::pair(kCtIpv6Dst, kIpv6Dst), std::pair(kCtSrcPort, kSrcPort),
+                                  std::pair(kCtDstPort, kDstPort)};
+  const Cube whole(match);
+  for (const auto& [original, plain] : kOriginals) {
+    if (whole.mask.is_zero(original) || !whole.mask.is_zero(plain)) continue;
+    wanted.value.copy(plain, whole.value, original);
+    wanted.mask.copy(plain, whole.mask, original);
+  }
+  wanted.write_to(packet);
+
+  // Another protocol has fields that this packet had no values for.
+  if (packet.get(kEthType) != before.get(kEthType)) {
+    Cube kept(match.keep(input_bits({.tunnels = true})));
+    for (const Slice slice : {kInPort, kEthSrc, kEthDst, kVlanTci, kEthType})
+      kept.narrow(term(slice, packet.get(slice)));
+    const std::optional<Header> drawn = draw_packet(kept, {.in_ports = {port::kLocal}}, random);
+    if (!drawn) return false;
+    std::copy_n(drawn->words.begin(), kWireWords, packet.words.begin());
+  } else if (is_ip(packet) && packet.get(kIpProto) != before.get(kIpProto)) {
+    const Tuple tuple = with_protocol(Tuple::of(before), static_cast<uint8_t>(packet.get(kIpProto)), random);
+    packet = carrying(packet, tuple, Turn::kOpening);
+    match.keep(input_bits({})).write_to(packet);
+  }
+  return make_valid(packet);
+}
+
+}  // namespace flowproof

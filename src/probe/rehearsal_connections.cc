@@ -1,0 +1,207 @@
+#include "probe/rehearsal.h"
+
+namespace flowproof {
+namespace {
+
+using namespace field;
+
+const Visit* visit_in(const Passage& passage, uint16_t zone, bool opened) {
+  const auto found = std::ranges::find_if(
+      passage.visits, [&](const Visit& visit) { return visit.zone == zone && (visit.opened || !opened); });
+  return found == passage.visits.end() ? nullptr : &*found;
+}
+
+bool is_answered(const Visit& opened, const Passage& passage) {
+  return std::ranges::any_of(passage.visits, [&](const Visit& visit) {
+    return visit.zone == opened.zone && (visit.state & ct::kReply) != 0 && visit.came == opened.left.reversed();
+  });
+}
+
+// The connections that the last packet opened in either switch; those of `zone` first.
+std::vector<Visit> opened_by(const Dialogue& dialogue, std::optional<uint16_t> zone) {
+  std::vector<Visit> opened;
+  for (const Passage* passage : {&dialogue.last(), &dialogue.last_without()}) {
+    for (const Visit& visit : passage->visits) {
+      const auto same = [&](const Visit& other) { return other.zone == visit.zone && other.left == visit.left; };
+      if (visit.opened && std::ranges::none_of(opened, same)) opened.push_back(visit);
+    }
+  }
+  std::ranges::stable_partition(opened, [&](const Visit& visit) { return visit.zone == zone; });
+  return opened;
+}
+
+// A packet that was delivered, for choice not back where it came from.
+const Emission* delivery_of(const Dialogue& dialogue, Random& random) {
+  for (const Passage* passage : {&dialogue.last(), &dialogue.last_without()}) {
+    std::vector<const Emission*> deliveries;
+    for (const Emission& emission : passage->run.emissions) {
+      if (emission.port < port::kFirstReserved || emission.port == port::kLocal) deliveries.push_back(&emission);
+    }
+    if (!deliveries.empty()) return random.pick(deliveries);
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+void Rehearsal::try_as_opener(const Subject& subject) {
+  if (is_over() || !is_ip(subject.packet) || (rule_.match.value(kCtState) & ct::kInvalid) != 0) return;
+  const auto zone = subject.visit ? std::optional(subject.visit->zone) : std::nullopt;
+  const Header opener = carrying(subject.packet, opening_tuple(Tuple::of(subject.packet), random_), Turn::kOpening);
+  Dialogue opened = opener == subject.packet ? subject.alone : Dialogue(setting_);
+  if (opener == subject.packet || send(opened, {opener})) converse(opened, opener, in_turn(opener, Turn::kLater), zone);
+}
+
+void Rehearsal::try_as_invalid(const Subject& subject) {
+  if (is_over() || !subject.visit || !allows(ct::kInvalid)) return;
+  const Header invalid = invalid_like(subject.packet, random_);
+  if (invalid != subject.packet) try_after(Dialogue(setting_), {invalid});
+}
+
+// Another packet opens the connection, and the subject is its reply or a later packet of it.
+void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t most) {
+  if (is_over() || !subject.visit) return;
+  const uint8_t direction = as_reply ? ct::kReply : 0;
+  if (!allows(ct::kEstablished | direction) && !allows(ct::kRelated | direction) && (as_reply || !allows(ct::kNew)))
+    return;
+  const Visit& visit = *subject.visit;
+  const Tuple own = opening_tuple(as_reply ? visit.came.reversed() : visit.came, random_);
+  const auto as_met = [&](const Tuple& opening) { return as_reply ? opening.reversed() : opening; };
+
+  if (const Emission* delivery = as_reply ? delivery_of(subject.alone, random_) : nullptr) {
+    const Header back = answer_to(subject.packet, *delivery, Turn::kOpening);
+    if (is_ip(back))
+      try_behind(subject, carrying(back, opening_tuple(Tuple::of(back), random_), Turn::kOpening), as_met(own), true);
+  }
+  std::vector<const Door*> doors = known_.doors(visit.zone, own, true);
+  // A door that is the subject's own way in would treat the tuple as it treats the subject.
+  const auto is_own = [&](const Door* door) { return door->packet->get(kInPort) == subject.packet.get(kInPort); };
+  std::ranges::stable_partition(doors, std::not_fn(is_own));
+  for (size_t i = 0; i < std::min(most, doors.size()) && !is_over(); ++i) {
+    const Door& door = i < most / 2 ? *doors[i] : *random_.pick(doors);
+    // The subject's tuple may not be let in; so also with the door's service, and with the door's whole tuple.
+    const Tuple& theirs = door.visit.came;
+    std::vector<Tuple> tuples{own};
+    if (theirs.ipv6 == own.ipv6) {
+      Tuple mixed = theirs;
+      mixed.destination = own.destination;
+      if (random_.chance(0.7)) mixed.source = own.source;
+      for (const Tuple& tuple : {mixed, theirs}) {
+        if (std::ranges::count(tuples, tuple) == 0) tuples.push_back(tuple);
+      }
+    }
+    for (const Tuple& tuple : tuples) {
+      try_behind(subject, carrying(*door.packet, door.tuple_for(tuple), Turn::kOpening), as_met(tuple), as_reply);
+    }
+  }
+}
+
+// `tuple` is what the subject should come to the tracker with, if the opener is not translated.
+void Rehearsal::try_behind(const Subject& subject, const Header& opener, const Tuple& tuple, bool as_reply) {
+  if (is_over() || !subject.visit) return;
+  const uint16_t zone = subject.visit->zone;
+  const Door own{.packet = &subject.packet, .visit = *subject.visit};
+  const Turn turn = as_reply ? Turn::kAnswer : Turn::kLater;
+  Header packet = carrying(subject.packet, own.tuple_for(tuple), turn);
+  // Most tuples of other packets are not what the rule wants.
+  for (const Term& term : rule_.match.terms()) {
+    const bool is_lost = term.word < kWireWords && subject.packet.has(term) && !packet.has(term);
+    if (is_lost && !Tuple::of(subject.packet).is_error() && rule_.match.mask(kTcpFlags) == 0 && !tuple.is_icmp())
+      return;
+  }
+  Dialogue opened(setting_);
+  if (!send(opened, {opener})) return;
+  const Visit* made = visit_in(opened.last(), zone, true);
+  if (made == nullptr) return;
+  if (!as_reply) {
+    converse(opened, opener, carrying(subject.packet, own.tuple_for(made->came), turn), zone);
+    return;
+  }
+  packet = carrying(subject.packet, own.tuple_for(made->left.reversed()), turn);
+  if (allows(ct::kRelated | ct::kReply)) try_after(opened, error_like(packet, rule_.match));
+  Dialogue answered = opened;
+  if (send(answered, {packet}))
+    follow_up(answered, std::array{in_turn(opener, Turn::kLater), in_turn(packet, Turn::kLater)});
+}
+
+// Goes on from a connection's first packet. `later` runs in the same direction, but may come in elsewhere.
+void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Header& later,
+                         std::optional<uint16_t> zone) {
+  if (opened_by(opened, zone).empty()) return;
+  const uint64_t wanted = rule_.match.value(kCtState);
+  const bool may_be_error = allows(ct::kRelated) || allows(ct::kRelated | ct::kReply) || opened.left_a_trace();
+  if ((wanted & ct::kRelated) != 0) try_after(opened, error_like(later, rule_.match));
+
+  Dialogue answered = opened;
+  std::vector<Header> packets = answer(answered, opener, zone);
+  const size_t answers = packets.size();
+  Dialogue continued = answered;
+  if (answers > 0 && (wanted & (ct::kRelated | ct::kReply)) == 0 && send(continued, {later})) {
+    for (Header& packet : packets) packet = in_turn(packet, Turn::kLater);
+    packets.push_back(later);
+    if (in_turn(opener, Turn::kLater) != later) packets.push_back(in_turn(opener, Turn::kLater));
+    follow_up(continued, packets);
+  }
+  if (may_be_error) {
+    if (answers > 0) try_after(opened, error_like(packets[0], rule_.match));
+    if ((wanted & ct::kRelated) == 0) try_after(opened, error_like(later, rule_.match));
+  }
+  // Until there is an answer, the connection stays new, but has its marks.
+  if (allows(ct::kNew) && (opened.left_a_trace() || in_turn(later, Turn::kOpening) != opener ||
+                           std::ranges::any_of(opened.last().visits, &Visit::altered))) {
+    try_after(opened, {in_turn(later, Turn::kOpening)});
+  }
+}
+
+// Sends replies until each connection that the last packet opened has had one, as far as there are ways. Returns them.
+std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, std::optional<uint16_t> zone) {
+  constexpr size_t kMostAnswers = 3;
+  constexpr size_t kDoors = 3;
+  std::vector<Visit> waiting = opened_by(dialogue, zone);
+  std::optional<Header> mirrored;
+  if (const Emission* delivery = delivery_of(dialogue, random_)) mirrored = answer_to(opener, *delivery, Turn::kAnswer);
+  std::vector<Header> answers;
+  for (size_t tries = 0; !waiting.empty() && tries < kMostAnswers && !is_over(); ++tries) {
+    const Visit visit = waiting.front();
+    waiting.erase(waiting.begin());
+    const Tuple reply = visit.left.reversed();
+    std::vector<Header> candidates;
+    for (const Door* door : known_.doors(visit.zone, reply, false)) {
+      if (candidates.size() < kDoors)
+        candidates.push_back(carrying(*door->packet, door->tuple_for(reply), Turn::kAnswer));
+    }
+    if (mirrored && is_ip(*mirrored)) {
+      // A tunnel's options may mean something else on the way back.
+      const bool is_likely = mirrored->is_zero(tunnel_option(0));
+      candidates.insert(is_likely ? candidates.begin() : candidates.end(), *std::exchange(mirrored, std::nullopt));
+    }
+    std::optional<std::pair<Dialogue, Header>> best;
+    for (const Header& candidate : candidates) {
+      Dialogue next = dialogue;
+      if (!send(next, {candidate}) || !(is_answered(visit, next.last()) || is_answered(visit, next.last_without())))
+        continue;
+      if (!best) best.emplace(std::move(next), candidate);
+      // If the switches differ by now, another way back may show it.
+      if (!dialogue.left_a_trace()) break;
+    }
+    if (!best) continue;
+    dialogue = std::move(best->first);
+    answers.push_back(best->second);
+    std::erase_if(waiting, [&](const Visit& other) { return is_answered(other, dialogue.last()); });
+  }
+  return answers;
+}
+
+// After a packet that changed a connection, others of it may fare differently.
+void Rehearsal::follow_up(const Dialogue& dialogue, std::span<const Header> packets) {
+  const Passage& last = dialogue.last();
+  if (!dialogue.left_a_trace() && std::ranges::none_of(last.visits, &Visit::altered) && last.learned.empty()) return;
+  for (const Header& packet : packets) {
+    Dialogue next = dialogue;
+    // The rule may be the one that takes a mark off again.
+    if (send(next, {packet}) && next.left_a_trace() && !dialogue.left_a_trace()) follow_up(next, packets);
+    if (allows(ct::kRelated) || dialogue.left_a_trace()) try_after(dialogue, error_like(packet, rule_.match));
+  }
+}
+
+}  // namespace flowproof

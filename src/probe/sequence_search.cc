@@ -1,0 +1,59 @@
+#include "probe/sequence_search.h"
+
+#include <boost/unordered/unordered_flat_set.hpp>
+
+#include "probe/rehearsal.h"
+
+namespace flowproof {
+namespace {
+
+std::vector<Datagram> packets_of(const SequenceProbe& sequence) {
+  std::vector<Datagram> packets = sequence.before;
+  packets.push_back({sequence.probe.packet, sequence.quoted});
+  return packets;
+}
+
+// How many packets may be run for one rule. A small pipeline can afford more.
+int64_t runs_for(const Pipeline& pipeline) {
+  constexpr int64_t kInAll = 1'000'000;
+  return std::clamp<int64_t>(kInAll / static_cast<int64_t>(pipeline.size() + 1), 48, 2000);
+}
+
+}  // namespace
+
+SequenceSearch::SequenceSearch(const Pipeline& pipeline, std::span<const Vantage> vantages,
+                               std::span<const Header> known, unsigned threads)
+    : pipeline_(pipeline),
+      vantages_(vantages.begin(), vantages.end()),
+      known_(std::make_unique<const KnownPackets>(pipeline, vantages, known, threads)) {}
+
+SequenceSearch::~SequenceSearch() = default;
+
+std::shared_ptr<const SequenceProbe> SequenceSearch::find(const Rule& rule, const Header* hint, Random& random) const {
+  if (vantages_.empty()) return nullptr;
+  Dialogue::Setting setting{pipeline_, vantages_, rule};
+  return Rehearsal(setting, *known_, random, runs_for(pipeline_)).find(hint);
+}
+
+std::shared_ptr<const SequenceProbe> SequenceSearch::retry(const Rule& rule, const SequenceProbe& sequence) const {
+  Dialogue::Setting setting{pipeline_, vantages_, rule};
+  Dialogue dialogue(setting);
+  return dialogue.send_all(packets_of(sequence)) ? dialogue.probe() : nullptr;
+}
+
+std::vector<const Rule*> SequenceSearch::rules_on(const SequenceProbe& sequence) const {
+  std::vector<const Rule*> rules;
+  boost::unordered_flat_set<const Rule*> seen{nullptr};
+  const auto add = [&](const Rule* rule) {
+    if (seen.insert(rule).second) rules.push_back(rule);
+  };
+  SwitchState state;
+  for (const Datagram& packet : packets_of(sequence)) {
+    const Passage passage = state.send(pipeline_, packet);
+    for (const Step& step : passage.run.steps) add(step.rule);
+    std::ranges::for_each(passage.clauses, add);
+  }
+  return rules;
+}
+
+}  // namespace flowproof
