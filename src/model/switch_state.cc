@@ -24,7 +24,8 @@ bool copies_from(const ActionList& actions, int bit) {
   return found;
 }
 
-// The buckets that select groups pick in one run. Runs are repeated until every combination has had its turn.
+// What is left to chance in one run: buckets of select groups, and ties. Runs are repeated until every combination has
+// had its turn.
 class Picks {
  public:
   size_t next(size_t buckets) {
@@ -91,8 +92,8 @@ class SwitchState::Domain {
     Machine<Domain>::run(pipeline_, *this, input, outcome);
     if (outcome.doubt && outcome.doubt->kind == Doubt::Kind::kAbandoned) {
       outcome.doubt = Doubt{.kind = Doubt::Kind::kState, .what = doubt_};
-    } else if (outcome.doubt && (is_learned(outcome.doubt->rule) || is_learned(outcome.doubt->rival))) {
-      outcome.doubt->rule = outcome.doubt->rival = nullptr;
+    } else if (outcome.doubt && is_learned(outcome.doubt->rule)) {
+      outcome.doubt->rule = nullptr;
     }
     add_outcome(outcome, packet, passage_);
     passage_.visits.insert(passage_.visits.end(), visits_.begin(), visits_.end());
@@ -119,8 +120,15 @@ class SwitchState::Domain {
     for (const SharedRule& rule : fresh_) {
       if (rule->table == table && rule->match.matches(header)) return doubt("a rule that this packet has taught");
     }
-    const Lookup found = look_up_with_learned(table, header);
-    if (rests_on_vague_flags(table, header, found.rule)) return doubt("the flags of a nat that changes nothing");
+    std::vector<const Rule*> losers;
+    Lookup found = look_up_with_learned(table, header, losers);
+    if (rests_on_vague_flags(table, header, found)) return doubt("the flags of a nat that changes nothing");
+    // Any of the rules that tie may win.
+    while (found.rival != nullptr && picks_.next(2) == 1) {
+      losers.push_back(found.rule);
+      found = look_up_with_learned(table, header, losers);
+    }
+    found.rival = nullptr;
     if (!is_learned(found.rule)) passage_.run.steps.push_back({.table = table, .rule = found.rule});
     if (found.rule != nullptr && pipeline_.has_conjunctions(table)) note_clauses(*found.rule, header);
     return found;
@@ -182,9 +190,10 @@ class SwitchState::Domain {
     return {.abandoned = true};
   }
 
-  Lookup look_up_with_learned(TableId table, const Header& header) const {
+  Lookup look_up_with_learned(TableId table, const Header& header, RuleSpan losers) const {
     const auto matches = [&](const SharedRule& rule) { return rule->table == table && rule->match.matches(header); };
-    if (std::ranges::none_of(memory_.rules, matches)) return look_up(pipeline_, table, header, supposing_);
+    if (losers.empty() && std::ranges::none_of(memory_.rules, matches))
+      return look_up(pipeline_, table, header, supposing_);
     std::vector<const Rule*> with(supposing_.with.begin(), supposing_.with.end());
     std::vector<const Rule*> without(supposing_.without.begin(), supposing_.without.end());
     for (const SharedRule& rule : memory_.rules) {
@@ -193,17 +202,25 @@ class SwitchState::Domain {
       with.push_back(rule.get());
       if (const Rule* replaced = pipeline_.find(*rule)) without.push_back(replaced);
     }
+    for (const Rule* loser : losers) {
+      std::erase(with, loser);
+      without.push_back(loser);
+    }
     return look_up(pipeline_, table, header, {.without = without, .with = with});
   }
 
-  bool rests_on_vague_flags(TableId table, const Header& header, const Rule* winner) const {
+  bool rests_on_vague_flags(TableId table, const Header& header, const Lookup& found) const {
     const uint64_t vague = header.tracking.vague_state;
     if (vague == 0 || header.get(kCtState) == 0) return false;
-    if (winner != nullptr && copies_from(winner->actions->list, kCtState.offset + std::countr_zero(vague))) return true;
+    const int bit = kCtState.offset + std::countr_zero(vague);
+    for (const Rule* winner : {found.rule, found.rival}) {
+      if (winner != nullptr && copies_from(winner->actions->list, bit)) return true;
+    }
     if ((pipeline_.table(table).matched_bits().get(kCtState) & vague) == 0) return false;
     Header flagged = header;
     flagged.set(kCtState, header.get(kCtState) | vague);
-    return look_up_with_learned(table, flagged).rule != winner;
+    const Lookup other = look_up_with_learned(table, flagged, {});
+    return other.rule != found.rule || other.rival != found.rival;
   }
 
   void note_clauses(const Rule& winner, const Header& header) {
@@ -240,7 +257,7 @@ Passage SwitchState::send(const Pipeline& pipeline, const Datagram& packet, cons
     Picks picks;
     do {
       if (run.choices.size() == kMaxOutcomes) {
-        run.doubt = Doubt{.kind = Doubt::Kind::kUnsupported, .what = "select groups with this many outcomes"};
+        run.doubt = Doubt{.kind = Doubt::Kind::kUnsupported, .what = "this many possible outcomes"};
         break;
       }
       Memory memory = before;

@@ -1,7 +1,7 @@
 // What packets leave behind in a switch: connections, learned rules, and the addresses that NORMAL has seen.
 //
 // A switch starts empty, and takes packets one at a time. Nothing expires. All ports are trunks to NORMAL. After a
-// select group it is in one of several states, and a packet is run in each of them.
+// select group, or a tie between rules, it is in one of several states, and a packet is run in each of them.
 #pragma once
 
 #include "model/connections.h"

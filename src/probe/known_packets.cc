@@ -14,6 +14,15 @@ bool reads_any(const Match& match, const Header& bits) {
   return std::ranges::any_of(match.terms(), [&](const Term& term) { return (term.mask & bits.words[term.word]) != 0; });
 }
 
+bool commits(const Actions& actions) {
+  bool found = actions.footprint.uses_groups;
+  for_each_action(actions.list, [&](const Action& one) {
+    const auto* track = one.as<action::Conntrack>();
+    found |= track != nullptr && track->commit;
+  });
+  return found;
+}
+
 // Wider values than this name ports, networks and addresses.
 constexpr int kWidestFlag = 8;
 
@@ -146,7 +155,9 @@ void KnownPackets::add(const Header& packet, const Way& way) {
     if (rule == nullptr) continue;
     const auto [entry, is_new] = by_rule_.try_emplace(rule);
     entry->second.offer(rank, index);
-    if (is_new) families_[family_of(*rule)].push_back(rule);
+    if (!is_new) continue;
+    families_[family_of(*rule)].push_back(rule);
+    if (commits(*rule->actions)) committing_.push_back(rule);
   }
   for (Door door : way.doors) {
     door.packet = &packets_.back();
@@ -277,6 +288,10 @@ std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, 
   };
   std::ranges::stable_sort(found, {}, cost);
   return found;
+}
+
+const Header* KnownPackets::any_opener(Random& random) const {
+  return committing_.empty() ? nullptr : &packets_[random.pick(by_rule_.at(random.pick(committing_)).ranked).second];
 }
 
 std::vector<const Header*> KnownPackets::teaching_normal(uint16_t vlan) const {

@@ -39,6 +39,8 @@ class KnownPackets {
   std::vector<const Header*> coming_to(TableId table) const { return packets_at(by_table_[table]); }
   // Those that share an address with the tuple come first. With `opening`, only those that commit.
   std::vector<const Door*> doors(uint16_t zone, const Tuple& tuple, bool opening) const;
+  // One that opens a connection, each rule that commits having the same chance; null if there is none.
+  const Header* any_opener(Random& random) const;
   std::vector<const Header*> teaching_rules() const { return packets_at(teaching_rules_); }
   // Packets whose source address NORMAL learns, on this VLAN first.
   std::vector<const Header*> teaching_normal(uint16_t vlan) const;
@@ -72,6 +74,7 @@ class KnownPackets {
   boost::unordered_flat_map<uint64_t, std::vector<const Rule*>> families_;
   std::array<Best<16>, 256> by_table_;
   boost::unordered_flat_map<uint64_t, std::vector<Door>> doors_;
+  std::vector<const Rule*> committing_;
   Best<32> teaching_rules_;
   std::map<std::pair<uint16_t, Port>, uint32_t> teaching_normal_;  // by VLAN and input port
 };

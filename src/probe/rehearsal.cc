@@ -44,6 +44,13 @@ std::shared_ptr<const SequenceProbe> Rehearsal::find(const Header* hint) {
     for (const Header* packet : known_.teaching_rules()) seeds.push_back(packet);
   }
   for (; !is_over(); ++setting_.runs) {
+    // Only a later packet of its connection may come near the rule.
+    if (const Header* opener = random_.chance(0.3) ? known_.any_opener(random_) : nullptr) {
+      const Header packet = random_.chance(0.5) ? *opener : varied(*opener, *known_.any_opener(random_));
+      Subject subject{.packet = packet, .alone = Dialogue(setting_)};
+      if (send(subject.alone, {packet})) try_as_opener(subject);
+      continue;
+    }
     const std::optional<Header> drawn = draw_packet(Cube(rule_.match), random_.pick(setting_.vantages), random_, true);
     if (seeds.empty() && !drawn) break;
     const auto any = [&] { return drawn && (seeds.empty() || random_.chance(0.2)) ? *drawn : *random_.pick(seeds); };

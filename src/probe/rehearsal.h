@@ -44,7 +44,7 @@ class Rehearsal {
   void try_as_opener(const Subject& subject);
   void try_as_invalid(const Subject& subject);
   void try_behind_doors(const Subject& subject, bool as_reply, size_t most);
-  void try_behind(const Subject& subject, const Header& opener, const Tuple& tuple, bool as_reply);
+  void try_behind(const Subject& subject, const Header& opener, bool as_reply);
   void converse(const Dialogue& opened, const Header& opener, const Header& later, std::optional<uint16_t> zone);
   std::vector<Header> answer(Dialogue& dialogue, const Header& opener, std::optional<uint16_t> zone);
   void follow_up(const Dialogue& dialogue, std::span<const Header> packets);

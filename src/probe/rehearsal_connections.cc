@@ -5,9 +5,9 @@ namespace {
 
 using namespace field;
 
-const Visit* visit_in(const Passage& passage, uint16_t zone, bool opened) {
-  const auto found = std::ranges::find_if(
-      passage.visits, [&](const Visit& visit) { return visit.zone == zone && (visit.opened || !opened); });
+const Visit* opened_in(const Passage& passage, uint16_t zone) {
+  const auto found =
+      std::ranges::find_if(passage.visits, [&](const Visit& visit) { return visit.zone == zone && visit.opened; });
   return found == passage.visits.end() ? nullptr : &*found;
 }
 
@@ -66,12 +66,10 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
     return;
   const Visit& visit = *subject.visit;
   const Tuple own = opening_tuple(as_reply ? visit.came.reversed() : visit.came, random_);
-  const auto as_met = [&](const Tuple& opening) { return as_reply ? opening.reversed() : opening; };
 
   if (const Emission* delivery = as_reply ? delivery_of(subject.alone, random_) : nullptr) {
     const Header back = answer_to(subject.packet, *delivery, Turn::kOpening);
-    if (is_ip(back))
-      try_behind(subject, carrying(back, opening_tuple(Tuple::of(back), random_), Turn::kOpening), as_met(own), true);
+    if (is_ip(back)) try_behind(subject, carrying(back, opening_tuple(Tuple::of(back), random_), Turn::kOpening), true);
   }
   std::vector<const Door*> doors = known_.doors(visit.zone, own, true);
   // A door that is the subject's own way in would treat the tuple as it treats the subject.
@@ -91,33 +89,29 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
       }
     }
     for (const Tuple& tuple : tuples) {
-      try_behind(subject, carrying(*door.packet, door.tuple_for(tuple), Turn::kOpening), as_met(tuple), as_reply);
+      try_behind(subject, carrying(*door.packet, door.tuple_for(tuple), Turn::kOpening), as_reply);
     }
   }
 }
 
-// `tuple` is what the subject should come to the tracker with, if the opener is not translated.
-void Rehearsal::try_behind(const Subject& subject, const Header& opener, const Tuple& tuple, bool as_reply) {
+void Rehearsal::try_behind(const Subject& subject, const Header& opener, bool as_reply) {
   if (is_over() || !subject.visit) return;
   const uint16_t zone = subject.visit->zone;
-  const Door own{.packet = &subject.packet, .visit = *subject.visit};
-  const Turn turn = as_reply ? Turn::kAnswer : Turn::kLater;
-  Header packet = carrying(subject.packet, own.tuple_for(tuple), turn);
-  // Most tuples of other packets are not what the rule wants.
-  for (const Term& term : rule_.match.terms()) {
-    const bool is_lost = term.word < kWireWords && subject.packet.has(term) && !packet.has(term);
-    if (is_lost && !Tuple::of(subject.packet).is_error() && rule_.match.mask(kTcpFlags) == 0 && !tuple.is_icmp())
-      return;
-  }
   Dialogue opened(setting_);
   if (!send(opened, {opener})) return;
-  const Visit* made = visit_in(opened.last(), zone, true);
+  const Visit* made = opened_in(opened.last(), zone);
   if (made == nullptr) return;
+  const Door own{.packet = &subject.packet, .visit = *subject.visit};
+  const Header packet = carrying(subject.packet, own.tuple_for(as_reply ? made->left.reversed() : made->came),
+                                 as_reply ? Turn::kAnswer : Turn::kLater);
+  // Most tuples of other packets are not what the rule wants.
+  const auto is_lost = [&](const Term& term) { return subject.packet.has(term) && !packet.has(term); };
+  const bool wants_tuple = !Tuple::of(subject.packet).is_icmp() && rule_.match.mask(kTcpFlags) == 0;
+  if (wants_tuple && std::ranges::any_of(rule_.match.terms(), is_lost)) return;
   if (!as_reply) {
-    converse(opened, opener, carrying(subject.packet, own.tuple_for(made->came), turn), zone);
+    converse(opened, opener, packet, zone);
     return;
   }
-  packet = carrying(subject.packet, own.tuple_for(made->left.reversed()), turn);
   if (allows(ct::kRelated | ct::kReply)) try_after(opened, error_like(packet, rule_.match));
   Dialogue answered = opened;
   if (send(answered, {packet}))

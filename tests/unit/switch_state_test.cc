@@ -153,6 +153,14 @@ TEST(SwitchState, KeepsEveryChoiceOfASelectGroup) {
   EXPECT_EQ(reply.arrivals[1].header.get(kCtState), kInvalid);
 }
 
+TEST(SwitchState, LetsEachRuleOfATieWin) {
+  Switch one({"priority=5,ip,actions=resubmit(,1)", "priority=5,tcp,actions=output:2", "priority=1,actions=output:4",
+              "table=1,actions=output:2"});
+  EXPECT_THAT(one.exits(request()), ElementsAre(2));
+  fill(one.pipeline, {"priority=5,in_port=1,actions=output:3"});
+  EXPECT_THAT(one.exits(request()), ::testing::UnorderedElementsAre(2, 2, 3));
+}
+
 TEST(SwitchState, UsesLearnedRulesFromTheNextPacketOn) {
   Switch one({"actions=learn(table=1,priority=5,eth_dst=eth_src,output:in_port),resubmit(,1)",
               "table=1,priority=5,dl_dst=02:00:00:00:00:01,actions=output:4", "table=1,priority=0,actions=output:3"});
