@@ -115,7 +115,9 @@ KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> va
     });
     for (size_t i = 0; i < batch.size(); ++i) add(batch[i], ways[i]);
   }
+  if (vantages.empty()) return;
   explore(vantages);
+  wander(vantages);
 }
 
 KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
@@ -195,13 +197,12 @@ void KnownPackets::add_door(uint64_t key, const Door& door) {
 
 // A firewall drops every lone packet that comes from outside, so none of those is a probe. Yet replies come that way.
 void KnownPackets::explore(std::span<const Vantage> vantages) {
-  if (vantages.empty()) return;
   constexpr size_t kTries = 6;
   Random random(1);
   size_t tries_left = 512 + (pipeline_.size() / 16);
   for (const Rule* rule : pipeline_.rules()) {
-    const bool is_worth_it = rule->actions->footprint.has_state || pipeline_.size() < tries_left;
-    if (!is_worth_it || by_rule_.contains(rule) || !pipeline_.graph().is_reachable(rule->table)) continue;
+    if (!rule->actions->footprint.has_state || by_rule_.contains(rule) || !pipeline_.graph().is_reachable(rule->table))
+      continue;
     if ((rule->match.value(kCtState) & ~uint64_t{ct::kNew | ct::kTracked}) != 0 || !passing_like(*rule).empty())
       continue;
     const std::vector<const Header*> near = passing_near(*rule, kTries / 2);
@@ -211,6 +212,30 @@ void KnownPackets::explore(std::span<const Vantage> vantages) {
       const Way way = way_of(*packet);
       if (std::ranges::count(way.steps, rule, &Step::rule) != 0) add(*packet, way);
     }
+  }
+}
+
+// Fits known packets to rules at random, and keeps those that pass a new rule. In a large pipeline few would.
+void KnownPackets::wander(std::span<const Vantage> vantages) {
+  constexpr size_t kLargest = 2000;
+  constexpr size_t kTriesForARule = 16;
+  constexpr size_t kMostTries = 4096;
+  if (pipeline_.size() > kLargest) return;
+  const std::vector<const Rule*> rules = pipeline_.rules();
+  Random random(2);
+  for (size_t i = 0; i < std::min(kTriesForARule * rules.size(), kMostTries); ++i) {
+    const Rule& rule = *random.pick(rules);
+    const auto& arriving = by_table_[rule.table].ranked;
+    std::optional<Header> packet;
+    if (packets_.empty() || random.chance(0.1)) {
+      packet = draw_packet(Cube(), vantages[0], random, true);
+    } else {
+      packet = arriving.empty() || random.chance(0.5) ? random.pick(packets_) : packets_[random.pick(arriving).second];
+    }
+    if (!packet || !fit_to(rule.match, nullptr, *packet, random)) continue;
+    const Way way = way_of(*packet);
+    const auto is_new = [&](const Step& step) { return step.rule != nullptr && !by_rule_.contains(step.rule); };
+    if (std::ranges::any_of(way.steps, is_new)) add(*packet, way);
   }
 }
 

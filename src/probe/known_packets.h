@@ -58,6 +58,7 @@ class KnownPackets {
   void add(const Header& packet, const Way& way);
   void add_door(uint64_t key, const Door& door);
   void explore(std::span<const Vantage> vantages);
+  void wander(std::span<const Vantage> vantages);
   uint64_t family_of(const Rule& rule) const;
   void add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most, std::vector<const Header*>& to) const;
   template <size_t kSize>
