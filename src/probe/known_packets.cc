@@ -23,6 +23,11 @@ bool commits(const Actions& actions) {
   return found;
 }
 
+Header as_unicast(Header packet) {
+  packet.set(kEthDst.part(40, 1), 0);
+  return packet;
+}
+
 // Wider values than this name ports, networks and addresses.
 constexpr int kWidestFlag = 8;
 
@@ -109,11 +114,19 @@ KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> va
   constexpr size_t kBatch = 2048;
   for (size_t first = 0; first < packets.size(); first += kBatch) {
     const auto batch = packets.subspan(first, std::min(kBatch, packets.size() - first));
-    std::vector<Way> ways(batch.size());
+    std::vector<std::array<Way, 2>> ways(batch.size());
     parallel_ranges(batch.size(), 64, threads, [&](size_t begin, size_t end) {
-      for (size_t i = begin; i < end; ++i) ways[i] = way_of(batch[i]);
+      for (size_t i = begin; i < end; ++i) {
+        ways[i][0] = way_of(batch[i]);
+        // Firewalls often let multicast go round the tracker.
+        const bool went_round = is_ip(batch[i]) && ways[i][0].doors.empty() && as_unicast(batch[i]) != batch[i];
+        if (went_round) ways[i][1] = way_of(as_unicast(batch[i]));
+      }
     });
-    for (size_t i = 0; i < batch.size(); ++i) add(batch[i], ways[i]);
+    for (size_t i = 0; i < batch.size(); ++i) {
+      add(batch[i], ways[i][0]);
+      if (!ways[i][1].doors.empty()) add(as_unicast(batch[i]), ways[i][1]);
+    }
   }
   if (vantages.empty()) return;
   explore(vantages);
@@ -130,6 +143,7 @@ KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
   const bool delivered = std::ranges::any_of(run.emissions, to_port);
   const bool is_plain = run.choices.empty() && run.emissions.size() <= 1;
   way.demerit = (run.doubt ? 8 : 0) + (delivered ? 0 : 4) + (run.commits_any ? 0 : 2) + (is_plain ? 0 : 1);
+  constexpr size_t kMostVisits = 8;
   uint64_t hash = 0;
   size_t hashed = 0;
   for (const Visit& visit : passage.visits) {
@@ -140,6 +154,8 @@ KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
       for (const Term& term : rule->match.terms()) hash = scramble(hash) + term.value;
     }
     if (run.doubt || !run.choices.empty() || visit.step == 0 || (visit.state & ct::kNew) == 0) continue;
+    // A packet that is copied opens many connections, each of which would want a reply.
+    if (passage.visits.size() > kMostVisits) continue;
     way.doors.push_back({.visit = visit, .rule = run.steps[visit.step - 1].rule, .way = hash, .delivered = delivered});
   }
   for (const Rule* clause : passage.clauses) way.steps.push_back({clause->table, clause});
@@ -174,18 +190,21 @@ void KnownPackets::add(const Header& packet, const Way& way) {
   }
 }
 
-// Keeps a few short ways to each rule that calls the tracker.
+// Keeps a few short ways to each rule that calls the tracker, from more than one source.
 void KnownPackets::add_door(uint64_t key, const Door& door) {
-  constexpr size_t kToOneRule = 4;
+  constexpr size_t kFromOneSource = 2;
+  constexpr size_t kToOneRule = 5;
   constexpr size_t kInAll = 24;
   const auto cost = [](const Door& one) { return std::pair(!one.delivered, one.visit.step); };
   std::vector<Door>& doors = doors_[key];
-  auto rival = std::ranges::find(doors, door.way, &Door::way);
-  if (rival == doors.end()) {
-    size_t alike = 0;
-    for (auto other = doors.begin(); other != doors.end(); ++other) {
-      if (other->rule == door.rule && ++alike == kToOneRule) rival = other;
-    }
+  auto rival = doors.end();
+  size_t to_rule = 0;
+  size_t from_source = 0;
+  for (auto other = doors.begin(); other != doors.end() && rival == doors.end(); ++other) {
+    if (other->rule != door.rule) continue;
+    const bool same_source = other->visit.came.source == door.visit.came.source;
+    if (other->way == door.way || (same_source && ++from_source == kFromOneSource) || ++to_rule == kToOneRule)
+      rival = other;
   }
   if (rival == doors.end() && doors.size() == kInAll) --rival;
   if (rival != doors.end()) {
@@ -295,7 +314,8 @@ std::vector<const Header*> KnownPackets::passing_near(const Rule& rule, size_t m
   return packets;
 }
 
-std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, bool opening) const {
+std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, bool opening,
+                                             const Header& unlike) const {
   std::vector<const Door*> found;
   for (const Side side : {Side::kSource, Side::kDestination, Side::kNeither}) {
     for (const bool opens : {false, true}) {
@@ -308,10 +328,23 @@ std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, 
   }
   const auto cost = [&](const Door* door) {
     const Tuple& came = door->visit.came;
-    return std::tuple(came.source != tuple.source && came.destination != tuple.destination, came.ipv6 != tuple.ipv6,
-                      !door->delivered, door->visit.step);
+    return std::tuple(came.ipv6 != tuple.ipv6, door->packet->get(kInPort) == unlike.get(kInPort),
+                      came.source != tuple.source && came.destination != tuple.destination, !door->delivered,
+                      door->visit.step);
   };
   std::ranges::stable_sort(found, {}, cost);
+
+  // Where one door fails, the next of its kind is likely to.
+  std::vector<std::pair<int, const Door*>> ranked;
+  for (const Door* door : found) {
+    int alike = 0;
+    for (const auto& [rank, earlier] : ranked) {
+      if (earlier->rule == door->rule) alike += earlier->visit.came.source == door->visit.came.source ? 3 : 1;
+    }
+    ranked.emplace_back(alike + (door->visit.came.ipv6 != tuple.ipv6 ? 2 : 0), door);
+  }
+  std::ranges::stable_sort(ranked, {}, &std::pair<int, const Door*>::first);
+  std::ranges::transform(ranked, found.begin(), &std::pair<int, const Door*>::second);
   return found;
 }
 

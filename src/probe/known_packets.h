@@ -37,8 +37,9 @@ class KnownPackets {
   // Packets that pass similar rules of its table, or at least come there.
   std::vector<const Header*> passing_near(const Rule& rule, size_t most) const;
   std::vector<const Header*> coming_to(TableId table) const { return packets_at(by_table_[table]); }
-  // Those that share an address with the tuple come first. With `opening`, only those that commit.
-  std::vector<const Door*> doors(uint16_t zone, const Tuple& tuple, bool opening) const;
+  // The likeliest to take the tuple come first, and those at another port than `unlike`. With `opening`, only those
+  // that commit.
+  std::vector<const Door*> doors(uint16_t zone, const Tuple& tuple, bool opening, const Header& unlike) const;
   // One that opens a connection, each rule that commits having the same chance; null if there is none.
   const Header* any_opener(Random& random) const;
   std::vector<const Header*> teaching_rules() const { return packets_at(teaching_rules_); }

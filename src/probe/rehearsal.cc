@@ -7,42 +7,60 @@ namespace flowproof {
 
 using namespace field;
 
+namespace {
+constexpr uint8_t kKinds = ct::kNew | ct::kEstablished | ct::kRelated | ct::kReply | ct::kInvalid;
+}  // namespace
+
 std::shared_ptr<const SequenceProbe> Rehearsal::find(const Header* hint) {
-  constexpr size_t kFirstSubjects = 3;
-  constexpr size_t kNearPackets = 16;
   std::vector<const Header*> seeds = known_.passing_like(rule_);
   // The hint knows nothing of what opens a connection, and a packet that passes a twin of the rule does.
   if (hint != nullptr) seeds.insert(seeds.begin() + static_cast<ptrdiff_t>(!seeds.empty()), hint);
-  bool has_near = false;
-  const auto add_near = [&] {
-    if (std::exchange(has_near, true)) return;
-    for (const Header* packet : known_.passing_near(rule_, kNearPackets)) {
-      if (std::ranges::count(seeds, packet) == 0) seeds.push_back(packet);
-    }
-  };
+  try_likely(seeds, hint);
+  is_thorough_ = true;
+  if (!is_over()) try_at_random(std::move(seeds));
+  polish();
+  return found_ ? found_->probe() : nullptr;
+}
 
-  // A few subjects at a time: first the cheap parts for each, then the dear ones.
+// A few subjects at a time: first the cheap parts for each, then the dear ones. Adds to `seeds` as they run out.
+void Rehearsal::try_likely(std::vector<const Header*>& seeds, const Header* hint) {
+  constexpr size_t kAtATime = 3;
+  constexpr size_t kNearPackets = 16;
+  constexpr size_t kDoors = 5;
+  bool has_near = false;
   for (size_t next = 0; !is_over();) {
     std::vector<Subject> subjects;
-    for (; subjects.size() < kFirstSubjects && !is_over(); ++next) {
-      if (next == seeds.size()) add_near();
+    for (; subjects.size() < kAtATime && !is_over(); ++next) {
+      if (next == std::min<size_t>(seeds.size(), 2) && !std::exchange(has_near, true)) {
+        // Twins that a lone packet proves may all lie off the tracker's way.
+        size_t place = next;
+        for (const Header* packet : known_.passing_near(rule_, kNearPackets)) {
+          if (std::ranges::count(seeds, packet) != 0) continue;
+          place = std::min(place + 1, seeds.size());
+          seeds.insert(seeds.begin() + static_cast<ptrdiff_t>(place++), packet);
+        }
+      }
       if (next == seeds.size()) break;
       std::optional<Subject> subject = subject_from(*seeds[next]);
       if (!subject || (!subject->is_near && seeds[next] != hint)) continue;
       try_as_opener(*subject);
       try_as_invalid(*subject);
       try_lessons(*subject);
-      subjects.push_back(std::move(*subject));
+      if (subject->visit) subjects.push_back(std::move(*subject));
     }
-    if (subjects.empty()) break;
-    for (const bool as_reply : {true, false}) {
-      for (const Subject& subject : subjects) try_behind_doors(subject, as_reply, 2);
+    if (subjects.empty()) return;
+    // What would be dropped further on shows nothing.
+    std::ranges::stable_partition(subjects, [](const Subject& one) { return !one.alone.last().run.emissions.empty(); });
+    for (const Subject& subject : subjects) {
+      // A packet that opens nothing itself can still be a later one, if its tuple gets in by another way.
+      const bool opens = subject.alone.last().run.commits_any;
+      for (const bool as_reply : {opens, !opens}) try_behind_doors(subject, as_reply, kDoors);
     }
   }
+}
 
-  if (!is_over()) {
-    for (const Header* packet : known_.teaching_rules()) seeds.push_back(packet);
-  }
+void Rehearsal::try_at_random(std::vector<const Header*> seeds) {
+  for (const Header* packet : known_.teaching_rules()) seeds.push_back(packet);
   for (; !is_over(); ++setting_.runs) {
     // Only a later packet of its connection may come near the rule.
     if (const Header* opener = random_.chance(0.3) ? known_.any_opener(random_) : nullptr) {
@@ -62,19 +80,36 @@ std::shared_ptr<const SequenceProbe> Rehearsal::find(const Header* hint) {
     try_lessons(*subject);
     try_behind_doors(*subject, random_.chance(0.5), 4);
   }
-  polish();
-  return found_ ? found_->probe() : nullptr;
 }
 
 bool Rehearsal::send(Dialogue& dialogue, const Datagram& packet) {
   if (is_over() || !dialogue.send(packet)) return false;
   if (dialogue.shows_rule()) found_ = dialogue;
+  if (!found_ && !is_thorough_) note_futile(dialogue.last());
   return !found_;
+}
+
+// Where the rule does not look at ct_state itself, what a packet in this state found in its table tells about it.
+void Rehearsal::note_futile(const Passage& passage) {
+  int distance = 0;
+  const Passage::Arrival* arrival = nearest_arrival(passage, distance);
+  if (arrival == nullptr || distance != 0 || passage.passed(&rule_) || arrival->step >= passage.run.steps.size())
+    return;
+  const auto has_other_flags = [&](const Term& term) {
+    return term.word < kPacketMark.word() && !arrival->header.has(term);
+  };
+  const Rule* winner = passage.run.steps[arrival->step].rule;
+  const bool is_beaten_by_state = winner != nullptr && winner->priority > rule_.priority &&
+                                  winner->match.mask(kCtState) != 0 &&
+                                  winner->match.terms().front().word >= kInputWords;
+  if (is_beaten_by_state || std::ranges::any_of(rule_.match.terms(), has_other_flags)) {
+    futile_ |= uint32_t{1} << (arrival->header.get(kCtState) & kKinds);
+  }
 }
 
 // Whether the rule matches a packet that the tracker says this of, or may matter to one.
 bool Rehearsal::allows(uint8_t state) const {
-  constexpr uint64_t kKinds = ct::kNew | ct::kEstablished | ct::kRelated | ct::kReply | ct::kInvalid;
+  if (!is_thorough_ && (futile_ >> state & 1) != 0) return false;
   return ((rule_.match.value(kCtState) ^ state) & rule_.match.mask(kCtState) & kKinds) == 0;
 }
 

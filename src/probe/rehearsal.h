@@ -29,8 +29,11 @@ class Rehearsal {
   bool send(Dialogue& dialogue, const Datagram& packet);
   void try_after(Dialogue dialogue, const Datagram& packet) { send(dialogue, packet); }
   bool allows(uint8_t state) const;
+  void note_futile(const Passage& passage);
 
   // rehearsal.cc
+  void try_likely(std::vector<const Header*>& seeds, const Header* hint);
+  void try_at_random(std::vector<const Header*> seeds);
   std::optional<Subject> subject_from(Header packet);
   const Passage::Arrival* nearest_arrival(const Passage& passage, int& distance) const;
   Header varied(Header packet, const Header& other);
@@ -45,6 +48,9 @@ class Rehearsal {
   void try_as_invalid(const Subject& subject);
   void try_behind_doors(const Subject& subject, bool as_reply, size_t most);
   void try_behind(const Subject& subject, const Header& opener, bool as_reply);
+  bool is_beaten(const Passage& passage) const;
+  bool suits(const Subject& subject, const Tuple& tuple);
+  bool keeps_match(const Header& before, const Header& after) const;
   void converse(const Dialogue& opened, const Header& opener, const Header& later, std::optional<uint16_t> zone);
   std::vector<Header> answer(Dialogue& dialogue, const Header& opener, std::optional<uint16_t> zone);
   void follow_up(const Dialogue& dialogue, std::span<const Header> packets);
@@ -54,6 +60,10 @@ class Rehearsal {
   const KnownPackets& known_;
   Random& random_;
   int64_t most_runs_;
+  // At first it skips what has failed once. That may hide a sequence, so later it tries everything.
+  bool is_thorough_ = false;
+  uint32_t futile_ = 0;                               // a bit for each kind of ct_state
+  std::vector<std::pair<uint16_t, Header>> refused_;  // packets that opened nothing in a zone
   std::optional<Dialogue> found_;
 };
 

@@ -71,43 +71,70 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
     const Header back = answer_to(subject.packet, *delivery, Turn::kOpening);
     if (is_ip(back)) try_behind(subject, carrying(back, opening_tuple(Tuple::of(back), random_), Turn::kOpening), true);
   }
-  std::vector<const Door*> doors = known_.doors(visit.zone, own, true);
-  // A door that is the subject's own way in would treat the tuple as it treats the subject.
-  const auto is_own = [&](const Door* door) { return door->packet->get(kInPort) == subject.packet.get(kInPort); };
-  std::ranges::stable_partition(doors, std::not_fn(is_own));
-  for (size_t i = 0; i < std::min(most, doors.size()) && !is_over(); ++i) {
-    const Door& door = i < most / 2 ? *doors[i] : *random_.pick(doors);
-    // The subject's tuple may not be let in; so also with the door's service, and with the door's whole tuple.
-    const Tuple& theirs = door.visit.came;
-    std::vector<Tuple> tuples{own};
+  std::vector<const Door*> doors = known_.doors(visit.zone, own, true, subject.packet);
+  if (doors.size() > most) std::swap(doors[most - 1], doors[most - 1 + random_.below(doors.size() - most + 1)]);
+  doors.resize(std::min(doors.size(), most));
+
+  // The subject's tuple may not be let in; so also with the door's whole tuple, and with the door's service.
+  const bool own_is_beaten = !as_reply && is_beaten(subject.alone.last());
+  for (const Door* door : doors) {
+    const Tuple& theirs = door->visit.came;
+    std::vector<Tuple> tuples;
+    if (!own_is_beaten) tuples.push_back(own);
     if (theirs.ipv6 == own.ipv6) {
       Tuple mixed = theirs;
       mixed.destination = own.destination;
       if (random_.chance(0.7)) mixed.source = own.source;
-      for (const Tuple& tuple : {mixed, theirs}) {
-        if (std::ranges::count(tuples, tuple) == 0) tuples.push_back(tuple);
-      }
+      if (theirs != own) tuples.push_back(theirs);
+      if (mixed != own && mixed != theirs && (as_reply || is_thorough_)) tuples.push_back(mixed);
     }
     for (const Tuple& tuple : tuples) {
-      try_behind(subject, carrying(*door.packet, door.tuple_for(tuple), Turn::kOpening), as_reply);
+      if (!as_reply && tuple != own && !suits(subject, tuple)) continue;
+      try_behind(subject, carrying(*door->packet, door->tuple_for(tuple), Turn::kOpening), as_reply);
     }
   }
+}
+
+// Whether a higher rule took the packet, and probably would in any state.
+bool Rehearsal::is_beaten(const Passage& passage) const {
+  int distance = 0;
+  const Passage::Arrival* arrival = nearest_arrival(passage, distance);
+  if (is_thorough_ || arrival == nullptr || arrival->step >= passage.run.steps.size()) return false;
+  const Rule* winner = passage.run.steps[arrival->step].rule;
+  return winner != nullptr && winner->priority > rule_.priority && winner->match.mask(kCtState) == 0;
+}
+
+// Whether the subject, with another tuple, still comes near the rule.
+bool Rehearsal::suits(const Subject& subject, const Tuple& tuple) {
+  const Header packet = carrying(subject.packet, tuple, Turn::kOpening);
+  if (!keeps_match(subject.packet, packet)) return false;
+  Dialogue alone(setting_);
+  int distance = 0;
+  return send(alone, {packet}) && !is_beaten(alone.last()) &&
+         (!subject.is_near || (nearest_arrival(alone.last(), distance) != nullptr && distance == 0));
+}
+
+// Most tuples of other packets are not what the rule wants.
+bool Rehearsal::keeps_match(const Header& before, const Header& after) const {
+  if (Tuple::of(before).is_icmp() || rule_.match.mask(kTcpFlags) != 0) return true;
+  return std::ranges::none_of(rule_.match.terms(),
+                              [&](const Term& term) { return before.has(term) && !after.has(term); });
 }
 
 void Rehearsal::try_behind(const Subject& subject, const Header& opener, bool as_reply) {
   if (is_over() || !subject.visit) return;
   const uint16_t zone = subject.visit->zone;
   Dialogue opened(setting_);
-  if (!send(opened, {opener})) return;
-  const Visit* made = opened_in(opened.last(), zone);
-  if (made == nullptr) return;
+  if (std::ranges::count(refused_, std::pair(zone, opener)) != 0) return;
+  const Visit* made = send(opened, {opener}) ? opened_in(opened.last(), zone) : nullptr;
+  if (made == nullptr) {
+    if (!is_thorough_) refused_.emplace_back(zone, opener);
+    return;
+  }
   const Door own{.packet = &subject.packet, .visit = *subject.visit};
   const Header packet = carrying(subject.packet, own.tuple_for(as_reply ? made->left.reversed() : made->came),
                                  as_reply ? Turn::kAnswer : Turn::kLater);
-  // Most tuples of other packets are not what the rule wants.
-  const auto is_lost = [&](const Term& term) { return subject.packet.has(term) && !packet.has(term); };
-  const bool wants_tuple = !Tuple::of(subject.packet).is_icmp() && rule_.match.mask(kTcpFlags) == 0;
-  if (wants_tuple && std::ranges::any_of(rule_.match.terms(), is_lost)) return;
+  if (!keeps_match(subject.packet, packet)) return;
   if (!as_reply) {
     converse(opened, opener, packet, zone);
     return;
@@ -123,7 +150,6 @@ void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Hea
                          std::optional<uint16_t> zone) {
   if (opened_by(opened, zone).empty()) return;
   const uint64_t wanted = rule_.match.value(kCtState);
-  const bool may_be_error = allows(ct::kRelated) || allows(ct::kRelated | ct::kReply) || opened.left_a_trace();
   if ((wanted & ct::kRelated) != 0) try_after(opened, error_like(later, rule_.match));
 
   Dialogue answered = opened;
@@ -136,9 +162,11 @@ void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Hea
     if (in_turn(opener, Turn::kLater) != later) packets.push_back(in_turn(opener, Turn::kLater));
     follow_up(continued, packets);
   }
-  if (may_be_error) {
-    if (answers > 0) try_after(opened, error_like(packets[0], rule_.match));
-    if ((wanted & ct::kRelated) == 0) try_after(opened, error_like(later, rule_.match));
+  if (answers > 0 && (allows(ct::kRelated | ct::kReply) || opened.left_a_trace())) {
+    try_after(opened, error_like(packets[0], rule_.match));
+  }
+  if ((wanted & ct::kRelated) == 0 && (allows(ct::kRelated) || opened.left_a_trace())) {
+    try_after(opened, error_like(later, rule_.match));
   }
   // Until there is an answer, the connection stays new, but has its marks.
   if (allows(ct::kNew) && (opened.left_a_trace() || in_turn(later, Turn::kOpening) != opener ||
@@ -160,7 +188,7 @@ std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, 
     waiting.erase(waiting.begin());
     const Tuple reply = visit.left.reversed();
     std::vector<Header> candidates;
-    for (const Door* door : known_.doors(visit.zone, reply, false)) {
+    for (const Door* door : known_.doors(visit.zone, reply, false, opener)) {
       if (candidates.size() < kDoors)
         candidates.push_back(carrying(*door->packet, door->tuple_for(reply), Turn::kAnswer));
     }
