@@ -81,6 +81,22 @@ uint64_t door_key(uint16_t zone, bool opening, Side side, const Tuple& tuple) {
 
 }  // namespace
 
+Tuple Door::letting_in(const Tuple& wanted) const {
+  const Tuple& known = visit.came;
+  if (known.ipv6 != wanted.ipv6) return wanted;
+  const auto blend = [](auto ours, auto theirs, auto mask) {
+    return static_cast<decltype(ours)>((ours & mask) | (theirs & ~mask));
+  };
+  Tuple tuple = matched.protocol != 0 && known.protocol != wanted.protocol ? known : wanted;
+  for (size_t half = 0; half < 2; ++half) {
+    tuple.source[half] = blend(known.source[half], wanted.source[half], matched.source[half]);
+    tuple.destination[half] = blend(known.destination[half], wanted.destination[half], matched.destination[half]);
+  }
+  tuple.source_port = blend(known.source_port, tuple.source_port, matched.source_port);
+  tuple.destination_port = blend(known.destination_port, tuple.destination_port, matched.destination_port);
+  return tuple;
+}
+
 Tuple Door::tuple_for(const Tuple& wanted) const {
   const Tuple sent = Tuple::of(*packet);
   if (sent.ipv6 != wanted.ipv6) return wanted;
@@ -146,17 +162,30 @@ KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
   constexpr size_t kMostVisits = 8;
   uint64_t hash = 0;
   size_t hashed = 0;
+  Header matched;
+  const auto note_matched = [&](const Rule& rule) {
+    for (const Term& term : rule.match.terms()) matched.words[term.word] |= term.mask;
+  };
   for (const Visit& visit : passage.visits) {
     for (; hashed < visit.step; ++hashed) {
       const Rule* rule = run.steps[hashed].rule;
       if (rule == nullptr) continue;
       hash = scramble(hash) + rule->actions->hash + rule->priority;
       for (const Term& term : rule->match.terms()) hash = scramble(hash) + term.value;
+      note_matched(*rule);
+      for (const Rule* clause : passage.clauses) {
+        if (clause->table == rule->table) note_matched(*clause);
+      }
     }
     if (run.doubt || !run.choices.empty() || visit.step == 0 || (visit.state & ct::kNew) == 0) continue;
     // A packet that is copied opens many connections, each of which would want a reply.
     if (passage.visits.size() > kMostVisits) continue;
-    way.doors.push_back({.visit = visit, .rule = run.steps[visit.step - 1].rule, .way = hash, .delivered = delivered});
+    matched.set(kEthType, visit.came.ipv6 ? eth::kIpv6 : eth::kIpv4);
+    way.doors.push_back({.visit = visit,
+                         .rule = run.steps[visit.step - 1].rule,
+                         .way = hash,
+                         .matched = Tuple::of(matched),
+                         .delivered = delivered && is_plain});
   }
   for (const Rule* clause : passage.clauses) way.steps.push_back({clause->table, clause});
   return way;
@@ -327,21 +356,22 @@ std::vector<const Door*> KnownPackets::doors(uint16_t zone, const Tuple& tuple, 
     }
   }
   const auto cost = [&](const Door* door) {
-    const Tuple& came = door->visit.came;
-    return std::tuple(came.ipv6 != tuple.ipv6, door->packet->get(kInPort) == unlike.get(kInPort),
-                      came.source != tuple.source && came.destination != tuple.destination, !door->delivered,
-                      door->visit.step);
+    return std::tuple(door->visit.came.ipv6 != tuple.ipv6, door->letting_in(tuple) != tuple,
+                      door->packet->get(kInPort) == unlike.get(kInPort), !door->delivered, door->visit.step);
   };
   std::ranges::stable_sort(found, {}, cost);
 
   // Where one door fails, the next of its kind is likely to.
+  constexpr int kUnlikely = 8;
   std::vector<std::pair<int, const Door*>> ranked;
   for (const Door* door : found) {
     int alike = 0;
     for (const auto& [rank, earlier] : ranked) {
       if (earlier->rule == door->rule) alike += earlier->visit.came.source == door->visit.came.source ? 3 : 1;
     }
-    ranked.emplace_back(alike + (door->visit.came.ipv6 != tuple.ipv6 ? 2 : 0), door);
+    // An opener may bring its own tuple. An answer has no choice.
+    const bool is_unlikely = door->visit.came.ipv6 != tuple.ipv6 || (!opening && door->letting_in(tuple) != tuple);
+    ranked.emplace_back(alike + (is_unlikely ? kUnlikely : 0), door);
   }
   std::ranges::stable_sort(ranked, {}, &std::pair<int, const Door*>::first);
   std::ranges::transform(ranked, found.begin(), &std::pair<int, const Door*>::second);

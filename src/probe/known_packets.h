@@ -17,8 +17,11 @@ struct Door {
   Visit visit;
   const Rule* rule = nullptr;  // the last one before the tracker
   uint64_t way = 0;            // a hash of all rules before it
-  bool delivered = false;
+  Tuple matched;               // the bits that those rules look at
+  bool delivered = false;      // and not flooded
 
+  // The nearest tuple to this one that takes the same way.
+  Tuple letting_in(const Tuple& wanted) const;
   // The packet, changed to come with this tuple, as far as the rules leave its fields alone.
   Tuple tuple_for(const Tuple& wanted) const;
 };

@@ -51,8 +51,8 @@ class Rehearsal {
   bool is_beaten(const Passage& passage) const;
   bool suits(const Subject& subject, const Tuple& tuple);
   bool keeps_match(const Header& before, const Header& after) const;
-  void converse(const Dialogue& opened, const Header& opener, const Header& later, std::optional<uint16_t> zone);
-  std::vector<Header> answer(Dialogue& dialogue, const Header& opener, std::optional<uint16_t> zone);
+  void converse(const Dialogue& opened, const Header& opener, const Header& later, const Subject& subject);
+  std::vector<Header> answer(Dialogue& dialogue, const Header& opener, std::vector<Visit> waiting);
   void follow_up(const Dialogue& dialogue, std::span<const Header> packets);
 
   Dialogue::Setting& setting_;

@@ -17,8 +17,8 @@ bool is_answered(const Visit& opened, const Passage& passage) {
   });
 }
 
-// The connections that the last packet opened in either switch; those of `zone` first.
-std::vector<Visit> opened_by(const Dialogue& dialogue, std::optional<uint16_t> zone) {
+// The connections that the last packet opened in either switch.
+std::vector<Visit> opened_by(const Dialogue& dialogue) {
   std::vector<Visit> opened;
   for (const Passage* passage : {&dialogue.last(), &dialogue.last_without()}) {
     for (const Visit& visit : passage->visits) {
@@ -26,7 +26,6 @@ std::vector<Visit> opened_by(const Dialogue& dialogue, std::optional<uint16_t> z
       if (visit.opened && std::ranges::none_of(opened, same)) opened.push_back(visit);
     }
   }
-  std::ranges::stable_partition(opened, [&](const Visit& visit) { return visit.zone == zone; });
   return opened;
 }
 
@@ -46,10 +45,10 @@ const Emission* delivery_of(const Dialogue& dialogue, Random& random) {
 
 void Rehearsal::try_as_opener(const Subject& subject) {
   if (is_over() || !is_ip(subject.packet) || (rule_.match.value(kCtState) & ct::kInvalid) != 0) return;
-  const auto zone = subject.visit ? std::optional(subject.visit->zone) : std::nullopt;
   const Header opener = carrying(subject.packet, opening_tuple(Tuple::of(subject.packet), random_), Turn::kOpening);
   Dialogue opened = opener == subject.packet ? subject.alone : Dialogue(setting_);
-  if (opener == subject.packet || send(opened, {opener})) converse(opened, opener, in_turn(opener, Turn::kLater), zone);
+  if (opener == subject.packet || send(opened, {opener}))
+    converse(opened, opener, in_turn(opener, Turn::kLater), subject);
 }
 
 void Rehearsal::try_as_invalid(const Subject& subject) {
@@ -75,19 +74,14 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
   if (doors.size() > most) std::swap(doors[most - 1], doors[most - 1 + random_.below(doors.size() - most + 1)]);
   doors.resize(std::min(doors.size(), most));
 
-  // The subject's tuple may not be let in; so also with the door's whole tuple, and with the door's service.
+  // The subject's tuple may not be let in; so also with as much of the door's as it takes, and with all of it.
   const bool own_is_beaten = !as_reply && is_beaten(subject.alone.last());
   for (const Door* door : doors) {
+    std::vector<Tuple> tuples{own};
+    if (door->letting_in(own) != own) tuples.push_back(door->letting_in(own));
     const Tuple& theirs = door->visit.came;
-    std::vector<Tuple> tuples;
-    if (!own_is_beaten) tuples.push_back(own);
-    if (theirs.ipv6 == own.ipv6) {
-      Tuple mixed = theirs;
-      mixed.destination = own.destination;
-      if (random_.chance(0.7)) mixed.source = own.source;
-      if (theirs != own) tuples.push_back(theirs);
-      if (mixed != own && mixed != theirs && (as_reply || is_thorough_)) tuples.push_back(mixed);
-    }
+    if ((is_thorough_ || own_is_beaten) && theirs.ipv6 == own.ipv6 && theirs != tuples.back()) tuples.push_back(theirs);
+    if (own_is_beaten) std::erase(tuples, own);
     for (const Tuple& tuple : tuples) {
       if (!as_reply && tuple != own && !suits(subject, tuple)) continue;
       try_behind(subject, carrying(*door->packet, door->tuple_for(tuple), Turn::kOpening), as_reply);
@@ -136,7 +130,7 @@ void Rehearsal::try_behind(const Subject& subject, const Header& opener, bool as
                                  as_reply ? Turn::kAnswer : Turn::kLater);
   if (!keeps_match(subject.packet, packet)) return;
   if (!as_reply) {
-    converse(opened, opener, packet, zone);
+    converse(opened, opener, packet, subject);
     return;
   }
   if (allows(ct::kRelated | ct::kReply)) try_after(opened, error_like(packet, rule_.match));
@@ -146,14 +140,22 @@ void Rehearsal::try_behind(const Subject& subject, const Header& opener, bool as
 }
 
 // Goes on from a connection's first packet. `later` runs in the same direction, but may come in elsewhere.
-void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Header& later,
-                         std::optional<uint16_t> zone) {
-  if (opened_by(opened, zone).empty()) return;
+void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Header& later, const Subject& subject) {
+  std::vector<Visit> waiting = opened_by(opened);
+  if (subject.visit && in_turn(opener, Turn::kLater) != later) {
+    const auto is_elsewhere = [&](const Visit& visit) {
+      return std::ranges::count(subject.alone.last().visits, visit.zone, &Visit::zone) == 0;
+    };
+    std::erase_if(waiting, is_elsewhere);
+  }
+  if (waiting.empty()) return;
+  if (subject.visit)
+    std::ranges::stable_partition(waiting, [&](const Visit& one) { return one.zone == subject.visit->zone; });
   const uint64_t wanted = rule_.match.value(kCtState);
   if ((wanted & ct::kRelated) != 0) try_after(opened, error_like(later, rule_.match));
 
   Dialogue answered = opened;
-  std::vector<Header> packets = answer(answered, opener, zone);
+  std::vector<Header> packets = answer(answered, opener, std::move(waiting));
   const size_t answers = packets.size();
   Dialogue continued = answered;
   if (answers > 0 && (wanted & (ct::kRelated | ct::kReply)) == 0 && send(continued, {later})) {
@@ -175,11 +177,10 @@ void Rehearsal::converse(const Dialogue& opened, const Header& opener, const Hea
   }
 }
 
-// Sends replies until each connection that the last packet opened has had one, as far as there are ways. Returns them.
-std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, std::optional<uint16_t> zone) {
+// Sends replies until each of these connections has had one, as far as there are ways. Returns them.
+std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, std::vector<Visit> waiting) {
   constexpr size_t kMostAnswers = 3;
   constexpr size_t kDoors = 3;
-  std::vector<Visit> waiting = opened_by(dialogue, zone);
   std::optional<Header> mirrored;
   if (const Emission* delivery = delivery_of(dialogue, random_)) mirrored = answer_to(opener, *delivery, Turn::kAnswer);
   std::vector<Header> answers;
