@@ -149,6 +149,9 @@ std::optional<Rehearsal::Subject> Rehearsal::subject_from(Header packet) {
     for (const Visit& visit : passage.visits) {
       if (!subject.visit || arrival == nullptr || visit.step <= arrival->step) subject.visit = visit;
     }
+    // The rule may be what keeps it from the tracker.
+    const std::vector<Visit>& otherwise = subject.alone.last_without().visits;
+    if (!subject.visit && !otherwise.empty()) subject.visit = otherwise.front();
     return subject;
   }
 }

@@ -36,16 +36,16 @@ class Sequences {
   Pipeline pipeline_;
 };
 
-// Port 1 may open connections to port 2, and port 2 only to the web server behind port 1.
+// Port 1 may open UDP connections to port 2, and port 2 only to the web server behind port 1.
 const std::vector<std::string> kFirewall{
     "ip,actions=ct(table=1)",
     "table=1,priority=9,ct_state=+inv+trk,actions=drop",
     "table=1,priority=8,ct_state=+rel+trk,in_port=2,actions=output:1",
     "table=1,priority=7,ct_state=+est+rpl+trk,in_port=2,actions=output:1",
-    "table=1,priority=7,ct_state=+est+rpl+trk,in_port=1,actions=output:2,output:3",
+    "table=1,priority=7,ct_state=+est+rpl+trk,tcp,in_port=1,actions=output:2,output:3",
     "table=1,priority=6,ct_state=+est-rpl+trk,tcp,in_port=2,tp_dst=80,actions=output:1",
     "table=1,priority=5,ct_state=+new+trk,tcp,in_port=2,tp_dst=80,actions=ct(commit),output:1",
-    "table=1,priority=4,ct_state=+new+trk,ip,in_port=1,actions=ct(commit),output:2",
+    "table=1,priority=4,ct_state=+new+trk,udp,in_port=1,actions=ct(commit),output:2",
     "table=1,priority=3,ct_state=+est+trk,ct_mark=1,actions=output:4",
     "table=1,priority=0,in_port=1,actions=output:2"};
 
@@ -59,7 +59,7 @@ TEST(SequenceSearch, ShowsAReplyRuleByARequestAndItsReply) {
 }
 
 TEST(SequenceSearch, OpensAConnectionThatThePolicyLetsIn) {
-  const auto found = Sequences(kFirewall).find("table=1,priority=7,ct_state=+est+rpl+trk,in_port=1");
+  const auto found = Sequences(kFirewall).find("table=1,priority=7,ct_state=+est+rpl+trk,tcp,in_port=1");
   ASSERT_TRUE(found);
   EXPECT_EQ(found->before.at(0).header.get(kDstPort), 80);
 }
@@ -86,7 +86,7 @@ TEST(SequenceSearch, NeedsNothingBeforeAnInvalidPacket) {
 }
 
 TEST(SequenceSearch, ShowsACommitByTheReply) {
-  const auto found = Sequences(kFirewall).find("table=1,priority=4,ct_state=+new+trk,ip,in_port=1");
+  const auto found = Sequences(kFirewall).find("table=1,priority=4,ct_state=+new+trk,udp,in_port=1");
   ASSERT_TRUE(found);
   EXPECT_EQ(found->probe.packet.get(kInPort), 2);
 }
@@ -98,7 +98,7 @@ TEST(SequenceSearch, FindsNothingForAMarkThatNoRuleSets) {
 TEST(SequenceSearch, SharesASequenceOnlyWithRulesThatItShows) {
   const Sequences sequences(kFirewall);
   const auto found = sequences.find("table=1,priority=7,ct_state=+est+rpl+trk,in_port=2");
-  const Rule& commit = sequences.rule("table=1,priority=4,ct_state=+new+trk,ip,in_port=1");
+  const Rule& commit = sequences.rule("table=1,priority=4,ct_state=+new+trk,udp,in_port=1");
   ASSERT_TRUE(found);
   EXPECT_THAT(sequences.search->rules_on(*found), Contains(&commit));
   EXPECT_TRUE(sequences.search->retry(commit, *found));
@@ -106,7 +106,7 @@ TEST(SequenceSearch, SharesASequenceOnlyWithRulesThatItShows) {
 }
 
 TEST(SequenceSearch, DoesNotDependOnThreads) {
-  const std::string entry = "table=1,priority=7,ct_state=+est+rpl+trk,in_port=1";
+  const std::string entry = "table=1,priority=7,ct_state=+est+rpl+trk,tcp,in_port=1";
   EXPECT_EQ(Sequences(kFirewall, 1).find(entry)->before, Sequences(kFirewall, 3).find(entry)->before);
 }
 
