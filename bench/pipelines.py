@@ -18,7 +18,7 @@ from rig.ovn import Cloud, Ovn
 from rig.replica import Speller
 
 # Tenants, switches of a tenant and guests of a switch, by the number of flows that they roughly make.
-CLOUDS = {1000: (1, 2, 4), 10_000: (4, 4, 12), 100_000: (16, 8, 24)}
+CLOUDS = {1000: (1, 2, 4), 10_000: (5, 3, 11), 100_000: (30, 4, 17)}
 VERDICTS = ("provable", "stateful", "redundant", "shadowed", "unreachable", "unsupported", "timeout")
 
 

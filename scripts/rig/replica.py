@@ -180,8 +180,9 @@ class Replica(Resource):
             actions = self._speller.numbered(rule["actions"])
             lines.append(f"cookie={rule['line']},{self._speller.entry(rule)} "
                          f"actions={with_taps(actions) if self._has_tunnels else actions}\n")
+        # Only a bundle loads a large pipeline in reasonable time, but it refuses some spellings of OpenFlow 1.0.
         if lines:
-            self.lab.ofctl("add-flows", "s", "-", stdin="".join(lines))
+            self.lab.ofctl("add-flows", "s", *["--bundle"] * (len(lines) > 5000), "-", stdin="".join(lines))
 
     def remove(self, rule: Json) -> None:
         self.lab.ofctl("del-flows", "s", "--strict", self._speller.entry(rule))
