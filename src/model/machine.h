@@ -62,6 +62,22 @@ class Machine {
     }
   }
 
+  // Only one action that changes the header, or a translation. Returns whether the rest of its action list runs.
+  template <class Change>
+  static bool edit(const Pipeline& pipeline, Domain& domain, const Change& change, H& header, BasicRun<H>& result) {
+    Machine machine(pipeline, domain, header, result);
+    machine.packet_.vlan_written = true;  // it may have been
+    bool goes_on = false;
+    if constexpr (std::is_same_v<Change, action::Nat>) {
+      goes_on = machine.translate(change);
+    } else {
+      goes_on = machine.apply(change);
+    }
+    if (machine.overran_) machine.unsupported("this many MPLS labels");
+    header = std::move(machine.packet_.header);
+    return goes_on;
+  }
+
  private:
   static constexpr bool kKeepsState = requires(Domain& domain, H& header) { domain.untrack(header); };
 

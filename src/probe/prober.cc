@@ -6,41 +6,15 @@
 #include "probe/cheap_search.h"
 #include "probe/draw.h"
 #include "probe/exact_search.h"
+#include "probe/findings.h"
 #include "probe/subtraction.h"
 
 namespace flowproof {
 namespace {
 
+using namespace findings;
+
 constexpr int kSteeringMoves = 48;
-
-Finding without_probe(Verdict verdict, std::string reason, std::vector<const Rule*> because = {}) {
-  return {.verdict = verdict, .because = std::move(because), .reason = std::move(reason)};
-}
-
-Finding shadowed(const Rule& rule, std::vector<const Rule*> by) {
-  const bool tie = std::ranges::any_of(by, [&](const Rule* other) { return other->priority == rule.priority; });
-  std::string reason = name_rules(by) + (by.size() == 1 ? " takes" : " take") + " every packet first";
-  if (tie) reason += ", or may: the order at equal priority is undefined";
-  return without_probe(Verdict::kShadowed, std::move(reason), std::move(by));
-}
-
-Finding redundant(std::vector<const Rule*> like, bool like_a_miss) {
-  std::string reason = like.empty() ? "a table miss" : name_rules(like);
-  if (like_a_miss && !like.empty()) reason += " and a table miss";
-  reason += like.size() + static_cast<size_t>(like_a_miss) > 1 ? " do the same" : " does the same";
-  return without_probe(Verdict::kRedundant, std::move(reason), std::move(like));
-}
-
-Finding unsupported(const Doubt& doubt) {
-  if (doubt.kind == Doubt::Kind::kAmbiguous) {
-    std::vector<const Rule*> pair{doubt.rule, doubt.rival};
-    std::string reason = "it depends on " + name_rules(pair) + ", which overlap at equal priority";
-    return without_probe(Verdict::kUnsupported, std::move(reason), std::move(pair));
-  }
-  if (doubt.rule == nullptr) return without_probe(Verdict::kUnsupported, fmt::format("not supported: {}", doubt.what));
-  return without_probe(Verdict::kUnsupported,
-                       fmt::format("not supported: {}, in {}", doubt.what, name_rules({&doubt.rule, 1})), {doubt.rule});
-}
 
 // One rule's way through the methods.
 class Decision {
@@ -61,9 +35,7 @@ class Decision {
   }
 
   std::optional<Finding> decide_without_solver() {
-    if (!pipeline_.graph().is_reachable(rule_.table)) {
-      return without_probe(Verdict::kUnreachable, fmt::format("no rule leads to table {}", rule_.table));
-    }
+    if (!pipeline_.graph().is_reachable(rule_.table)) return in_unused_table(rule_);
     return options_.solver_only ? std::nullopt : decide_cheaply();
   }
 
@@ -161,48 +133,34 @@ class Decision {
       return without_probe(Verdict::kTimeout, fmt::format("undecided after {} steps", options_.budget));
     }
     if (met.doubt && met.doubt->kind < Doubt::Kind::kState) return unsupported(*met.doubt);
-    if (met.by_group) {
-      return without_probe(Verdict::kUnsupported,
-                           fmt::format("it depends on group {}, which is not defined", *met.by_group));
-    }
-    if (met.by_chance)
-      return unsupported({.what = "a difference that depends on the bucket that a select group picks"});
-    if (met.by_learning) return stateful("the difference depends on the addresses that NORMAL has learned");
+    if (met.by_group) return needs_group(*met.by_group);
+    if (met.by_chance) return differs_by_chance();
+    if (met.by_learning) return differs_by_learning();
     if (!met.hit) return never_taken(met);
-    if (met.leaves_other_state)
-      return stateful("it changes only what later packets meet: a connection or a learned rule");
+    if (met.leaves_other_state) return changes_only_state();
     if (pipeline_.graph().has_state()) {
       const auto end = run(vantages_.size() - 1, Goal::kDifferenceWithState, options_.budget / 8).end;
-      if (end != Exploration::End::kExhausted) return needs_state("makes a difference", end);
+      if (end != Exploration::End::kExhausted)
+        return needs_state("makes a difference", end == Exploration::End::kFound);
     }
     if (met.doubt && !met.compared) return unsupported(*met.doubt);
-    std::vector<const Rule*> like = met.stand_ins;
-    std::ranges::sort(like, comes_before);
-    return without_probe(Verdict::kRedundant, "every packet ends up the same without it", std::move(like));
+    return ends_the_same(met.stand_ins);
   }
 
   Finding never_taken(const Exploration& met) {
     bool matched = met.matched;
     if (pipeline_.graph().has_state()) {
       const Exploration more = run(vantages_.size() - 1, Goal::kHitWithState, options_.budget / 8);
-      if (more.end != Exploration::End::kExhausted) return needs_state("takes a packet", more.end);
+      if (more.end != Exploration::End::kExhausted) {
+        return needs_state("takes a packet", more.end == Exploration::End::kFound);
+      }
       matched |= more.matched;
     }
     if (met.doubt && met.doubt->kind == Doubt::Kind::kMalformed && !matched) {
       return without_probe(Verdict::kUnreachable,
                            "no well-formed packet comes to its table in a state that it matches");
     }
-    if (!matched)
-      return without_probe(Verdict::kUnreachable, "no packet comes to its table in a state that it matches");
-    std::vector<const Rule*> above = pipeline_.table(rule_.table).overlapping(Cube(rule_.match), rule_.priority);
-    std::erase(above, &rule_);
-    return shadowed(rule_, std::move(above));
-  }
-
-  static Finding stateful(std::string reason) { return without_probe(Verdict::kStateful, std::move(reason)); }
-  static Finding needs_state(std::string_view effect, Exploration::End end) {
-    return stateful(fmt::format("it {} only with connection or learned state that a lone packet does not have{}",
-                                effect, end == Exploration::End::kFound ? "" : ", if at all"));
+    return matched ? always_beaten(pipeline_, rule_) : never_matched();
   }
 
   const Pipeline& pipeline_;

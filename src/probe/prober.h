@@ -36,6 +36,7 @@ class Prober {
   Prober looking_at(const Pipeline& other) const { return {other, vantages_, options_}; }
   const Pipeline& pipeline() const { return *pipeline_; }
   const std::vector<Vantage>& vantages() const { return vantages_; }
+  const SearchOptions& options() const { return options_; }
 
   // Some packet that the rule of a lone table takes, if one is found without the solver.
   std::optional<Header> packet_for(const Rule& rule, uint64_t stream) const;

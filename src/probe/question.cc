@@ -68,9 +68,13 @@ bool rewrite_is_uncertain(const Header& packet, const Run& run) {
 }  // namespace
 
 Trial try_probe(const Pipeline& pipeline, const Question& question, const Vantage& vantage, Probe& probe) {
-  Trial trial;
-  if (!can_inject(probe.packet, vantage)) return trial;
+  if (!can_inject(probe.packet, vantage)) return {};
   interpret(pipeline, probe.packet, question.present, probe.present);
+  return try_absence(pipeline, question, vantage, probe);
+}
+
+Trial try_absence(const Pipeline& pipeline, const Question& question, const Vantage& vantage, Probe& probe) {
+  Trial trial;
   // A clause of a conjunction never takes a packet itself.
   trial.hit = probe.present.took(question.rule);
   if (!trial.hit && !question.rule->actions->conjunctive) return trial;

@@ -72,6 +72,8 @@ struct Trial {
   static constexpr int kBest = 15;
 };
 Trial try_probe(const Pipeline& pipeline, const Question& question, const Vantage& vantage, Probe& probe);
+// The same for a probe that has its present run already.
+Trial try_absence(const Pipeline& pipeline, const Question& question, const Vantage& vantage, Probe& probe);
 bool can_inject(const Header& packet, const Vantage& vantage);
 // The part of that which judges finished runs.
 Obstacle obstacle_for(const Question& question, const Run& run, const Vantage& vantage);

@@ -1,44 +1,225 @@
 #include "probe/survey.h"
 
 #include "base/parallel.h"
+#include "probe/rule_decider.h"
+#include "probe/sequence_search.h"
 
 namespace flowproof {
+namespace {
+
+// Batches that run side by side know nothing of each other, so that the threads change no result.
+constexpr size_t kBatchesAtOnce = 8;
+
+struct Entry {
+  const Rule* rule = nullptr;
+  std::optional<Verdict> verdict;
+  std::optional<uint32_t> probe;
+  std::vector<const Rule*> because;
+  std::string reason;
+  std::unique_ptr<Header> hint;
+};
+
+// A probe or a sequence, with the entries that it proves.
+struct Proof {
+  Header packet;
+  size_t vantage = 0;
+  std::shared_ptr<const SequenceProbe> sequence;
+  std::vector<uint32_t> entries;
+};
+
+struct Batch {
+  uint32_t begin = 0;
+  uint32_t end = 0;
+  std::vector<Proof> proofs;
+};
+
+// Narrow rules go first: their probes pass the wide ones anyway.
+auto place_in_order(const Rule& rule) {
+  using namespace field;
+  const bool has_slice = rule.match.mask(kMetadata) != 0;
+  int fixed = 0;
+  for (const Term& term : rule.match.terms()) fixed += std::popcount(term.mask);
+  return std::tuple(!has_slice, rule.match.value(kMetadata), fixed <= std::popcount(rule.match.mask(kMetadata)),
+                    -rule.table);
+}
+
+}  // namespace
 
 class Survey::Results {
  public:
-  struct Entry {
-    std::optional<Finding> finding;
-    std::optional<size_t> probe;
+  Results(const Prober& prober, const SurveyOptions& options) : prober_(prober), options_(options) {
+    std::unique_ptr<const LookupGraph> graph;
+    parallel_for(2, options.threads, [&](size_t job) {
+      if (job == 0) graph = LookupGraph::build(prober.pipeline(), prober.vantages().back().tunnels);
+      if (job == 1) list_rules();
+    });
+    in_batches([&](Batch& batch) { decide(batch, graph.get()); });
+    graph.reset();
+    if (std::ranges::none_of(entries_, [](const Entry& entry) { return entry.verdict == Verdict::kStateful; })) return;
+    std::vector<Header> known;
+    known.reserve(proofs_.size());
+    for (const Proof& proof : proofs_) known.push_back(proof.packet);
+    sequences_.emplace(prober.pipeline(), prober.vantages(), known, options.threads);
+    in_batches([&](Batch& batch) { find_sequences(batch); });
+  }
+
+  const Entry& entry(const Rule& rule) const { return entries_[positions_.at(&rule)]; }
+  size_t probe_count() const { return proofs_.size(); }
+
+  std::optional<Finding> finding(const Rule& rule) const {
+    const Entry& own = entry(rule);
+    if (!own.verdict) return std::nullopt;
+    Finding finding{.verdict = *own.verdict, .because = own.because, .reason = own.reason};
+    if (!own.probe) return finding;
+    const Proof& proof = proofs_[*own.probe];
+    if (proof.sequence) {
+      finding.sequence = sequences_->retry(rule, *proof.sequence);
+    } else {
+      finding.probe = Probe{.packet = proof.packet, .vantage = proof.vantage};
+      try_probe(prober_.pipeline(), {.rule = &rule}, prober_.vantages()[proof.vantage], *finding.probe);
+    }
+    return finding;
+  }
+
+ private:
+  bool should_stop() const { return options_.should_stop && options_.should_stop(); }
+
+  void list_rules() {
+    std::vector<std::pair<decltype(place_in_order(Rule())), const Rule*>> rules;
+    for (const Rule* rule : prober_.pipeline().rules()) rules.emplace_back(place_in_order(*rule), rule);
+    std::ranges::stable_sort(rules, {}, [](const auto& one) { return one.first; });
+    entries_.reserve(rules.size());
+    for (const auto& [place, rule] : rules) {
+      positions_[rule] = entries_.size();
+      entries_.push_back({rule});
+    }
+    is_settled_.resize(entries_.size());
+  }
+
+  // A batch is a run of entries that ends, if it can, where the metadata changes.
+  std::vector<Batch> batches() const {
+    constexpr size_t kLeast = 200;
+    constexpr size_t kMost = 1000;
+    const size_t size = std::clamp(entries_.size() / kBatchesAtOnce, kLeast, kMost);
+    const auto slice_of = [&](size_t i) { return entries_[i].rule->match.value(field::kMetadata); };
+    std::vector<Batch> all;
+    for (uint32_t begin = 0, end = 0; begin < entries_.size(); begin = end) {
+      end = std::min(begin + size, entries_.size());
+      while (end < entries_.size() && end - begin < 4 * kMost && slice_of(end) == slice_of(end - 1)) ++end;
+      all.push_back({begin, end});
+    }
+    return all;
+  }
+
+  void in_batches(const std::function<void(Batch&)>& work) {
+    std::vector<Batch> all = batches();
+    for (size_t first = 0, count = 0; first < all.size() && !should_stop(); first += count) {
+      count = std::min(kBatchesAtOnce, all.size() - first);
+      // The rules that all slices share come last, when their probes have passed most of them.
+      if (count > 1 && first + count == all.size() && all.size() > 2) --count;
+      parallel_for(count, options_.threads, [&](size_t i) { work(all[first + i]); });
+      for (size_t i = 0; i < count; ++i) take_proofs(all[first + i]);
+    }
+  }
+
+  void take_proofs(Batch& batch) {
+    for (Proof& proof : batch.proofs) {
+      bool is_needed = false;
+      for (const uint32_t position : std::exchange(proof.entries, {})) {
+        Entry& entry = entries_[position];
+        if (entry.probe) continue;
+        if (!entry.verdict && options_.on_decided) options_.on_decided(1);
+        if (!proof.sequence) entry = {.rule = entry.rule, .verdict = Verdict::kProvable};
+        entry.probe = proofs_.size();
+        is_settled_[position] = is_needed = true;
+      }
+      if (is_needed) proofs_.push_back(std::move(proof));
+    }
+    for (uint32_t i = batch.begin; i < batch.end; ++i)
+      is_settled_[i] = is_settled_[i] || entries_[i].verdict != Verdict::kStateful;
+  }
+
+  // Which rules a batch still tries its probes on.
+  class Wanted {
+   public:
+    explicit Wanted(const Results& results) : results_(results) {}
+    bool is_open(uint32_t position) const { return !results_.is_settled_[position] && !closed_.contains(position); }
+    void close(uint32_t position) { closed_.insert(position); }
+    // A rule that many probes pass, and none of the first few shows, is left to its own search.
+    bool take_a_try(const Rule* rule) {
+      constexpr unsigned kTries = 3;
+      const uint32_t position = results_.positions_.at(rule);
+      return is_open(position) && ++tries_[position] <= kTries;
+    }
+
+   private:
+    const Results& results_;
+    boost::unordered_flat_set<uint32_t> closed_;
+    boost::unordered_flat_map<uint32_t, unsigned> tries_;
   };
-  boost::unordered_flat_map<const Rule*, Entry> entries;
-  size_t probes = 0;
+
+  void decide(Batch& batch, const LookupGraph* graph) {
+    RuleDecider decider(prober_, graph);
+    Wanted wanted(*this);
+    for (uint32_t i = batch.begin; i < batch.end && !should_stop(); ++i) {
+      if (!wanted.is_open(i)) continue;
+      Entry& entry = entries_[i];
+      auto [finding, hint] = decider.decide(*entry.rule, i);
+      wanted.close(i);
+      entry = {entry.rule,
+               finding.verdict,
+               std::nullopt,
+               std::move(finding.because),
+               std::move(finding.reason),
+               hint ? std::make_unique<Header>(*hint) : nullptr};
+      if (options_.on_decided) options_.on_decided(1);
+      if (!finding.probe) continue;
+      Proof& proof = batch.proofs.emplace_back(Proof{finding.probe->packet, finding.probe->vantage, nullptr, {i}});
+      for (const Rule* rule :
+           decider.also_proved(*finding.probe, [&](const Rule* one) { return wanted.take_a_try(one); })) {
+        proof.entries.push_back(positions_.at(rule));
+        wanted.close(proof.entries.back());
+      }
+    }
+  }
+
+  void find_sequences(Batch& batch) {
+    Wanted wanted(*this);
+    for (uint32_t i = batch.begin; i < batch.end && !should_stop(); ++i) {
+      if (!wanted.is_open(i)) continue;
+      Random random(prober_.options().seed, ~uint64_t{i});
+      const auto sequence = sequences_->find(*entries_[i].rule, entries_[i].hint.get(), random);
+      if (!sequence) continue;
+      wanted.close(i);
+      Proof& proof = batch.proofs.emplace_back(Proof{.sequence = sequence, .entries = {i}});
+      for (const Rule* rule : sequences_->rules_on(*sequence)) {
+        if (!positions_.contains(rule) || !wanted.take_a_try(rule) || !sequences_->retry(*rule, *sequence)) continue;
+        proof.entries.push_back(positions_.at(rule));
+        wanted.close(proof.entries.back());
+      }
+    }
+  }
+
+  Prober prober_;
+  SurveyOptions options_;
+  std::vector<Entry> entries_;
+  boost::unordered_flat_map<const Rule*, uint32_t> positions_;
+  std::vector<bool> is_settled_;  // no more probes are to be tried on the entry; it changes only between batches
+  std::vector<Proof> proofs_;
+  std::optional<SequenceSearch> sequences_;
 };
 
-Survey::Survey(const Prober& prober, const SurveyOptions& options) : results_(std::make_unique<Results>()) {
-  const std::vector<const Rule*> rules = prober.pipeline().rules();
-  for (const Rule* rule : rules) results_->entries[rule];
-  parallel_for(rules.size(), options.threads, [&](size_t i) {
-    if (options.should_stop && options.should_stop()) return;
-    results_->entries.at(rules[i]).finding = prober.decide({.rule = rules[i]}, i);
-    if (options.on_decided) options.on_decided(1);
-  });
-  for (const Rule* rule : rules) {
-    Results::Entry& entry = results_->entries.at(rule);
-    if (entry.finding && entry.finding->probe) entry.probe = results_->probes++;
-  }
-}
+Survey::Survey(const Prober& prober, const SurveyOptions& options)
+    : results_(std::make_unique<Results>(prober, options)) {}
 
 Survey::~Survey() = default;
 
-std::optional<Verdict> Survey::verdict(const Rule& rule) const {
-  const std::optional<Finding>& found = results_->entries.at(&rule).finding;
-  return found ? std::optional(found->verdict) : std::nullopt;
-}
+std::optional<Verdict> Survey::verdict(const Rule& rule) const { return results_->entry(rule).verdict; }
 
-std::optional<Finding> Survey::finding(const Rule& rule) const { return results_->entries.at(&rule).finding; }
+std::optional<Finding> Survey::finding(const Rule& rule) const { return results_->finding(rule); }
 
-std::optional<size_t> Survey::probe_number(const Rule& rule) const { return results_->entries.at(&rule).probe; }
+std::optional<size_t> Survey::probe_number(const Rule& rule) const { return results_->entry(rule).probe; }
 
-size_t Survey::probe_count() const { return results_->probes; }
+size_t Survey::probe_count() const { return results_->probe_count(); }
 
 }  // namespace flowproof

@@ -1,0 +1,41 @@
+// Decides rules on the graph of lookups. What it learns from one rule serves the next, so keep it for many.
+#pragma once
+
+#include "probe/difference_search.h"
+#include "probe/prober.h"
+
+namespace flowproof {
+
+class GraphSearch {
+ public:
+  struct Outcome {
+    // Null if the search could not tell.
+    std::optional<Finding> finding;
+    // If not, why the packets that it found were no probes, where the interpreter gave a reason.
+    std::optional<Finding> likely;
+    // For a stateful rule, a packet that would show it if the switch's state were right.
+    std::optional<Header> hint;
+  };
+
+  // The vantages are those of open_vantages(), and must outlive it. `budget` is for one rule.
+  GraphSearch(const LookupGraph& graph, std::span<const Vantage> vantages, int64_t budget);
+
+  Outcome decide(const Rule& rule, Random& random);
+  // For a rule that is known to make no difference: unreachable or shadowed, or null if some packet may take it.
+  std::optional<Finding> find_untaken(const Rule& rule, Random& random);
+
+ private:
+  class Inquiry;
+  Answer reaches(const Rule& rule, bool must_win, Random& random);
+
+  const LookupGraph& graph_;
+  std::span<const Vantage> vantages_;
+  const int64_t allowance_;
+  int64_t budget_ = 0;
+  Formulas formulas_;
+  Guards guards_;
+  ReachSearch reach_;
+  DifferenceSearch difference_;
+};
+
+}  // namespace flowproof
