@@ -44,7 +44,7 @@ class Picks {
 };
 
 // Adds one of the things that may happen.
-void add_outcome(const BasicRun<TrackedHeader>& outcome, const Datagram& packet, Passage& passage) {
+void add_outcome(const BasicRun<TrackedHeader>& outcome, const Datagram& packet, Journey& passage) {
   Run& run = passage.run;
   Selection& choice = run.choices.emplace_back();
   for (const auto& [port, header, controller, max_length, by_chance, undefined_group] : outcome.emissions) {
@@ -77,7 +77,7 @@ class SwitchState::Domain {
   static constexpr bool kMergesPaths = false;
 
   Domain(const Pipeline& pipeline, const Supposing& supposing, std::optional<TableId> watched, Memory& memory,
-         Picks& picks, Passage& passage)
+         Picks& picks, Journey& passage)
       : pipeline_(pipeline),
         supposing_(supposing),
         watched_(watched),
@@ -241,16 +241,16 @@ class SwitchState::Domain {
   std::optional<TableId> watched_;
   Memory& memory_;
   Picks& picks_;
-  Passage& passage_;
+  Journey& passage_;
   std::vector<Visit> visits_;
   std::vector<SharedRule> fresh_;  // learned from this packet
   std::vector<Station> moved_;     // likewise
   std::string_view doubt_;
 };
 
-Passage SwitchState::send(const Pipeline& pipeline, const Datagram& packet, const Supposing& supposing,
+Journey SwitchState::send(const Pipeline& pipeline, const Datagram& packet, const Supposing& supposing,
                           std::optional<TableId> watched) {
-  Passage passage;
+  Journey passage;
   Run& run = passage.run;
   std::vector<Memory> next;
   for (const Memory& before : possible_) {

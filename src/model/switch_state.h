@@ -19,7 +19,7 @@ struct Station {
 };
 
 // What became of one packet.
-struct Passage {
+struct Journey {
   // Its steps name only rules of the pipeline. Where chance has a part, they are those of every outcome.
   Run run;
   std::vector<Header> quoted;        // for an ICMP error: what each emission quotes
@@ -41,7 +41,7 @@ struct Passage {
 class SwitchState {
  public:
   // Once a run has a doubt, the state is of no further use.
-  Passage send(const Pipeline& pipeline, const Datagram& packet, const Supposing& supposing = {},
+  Journey send(const Pipeline& pipeline, const Datagram& packet, const Supposing& supposing = {},
                std::optional<TableId> watched = std::nullopt);
 
   bool operator==(const SwitchState&) const = default;

@@ -29,7 +29,7 @@ bool Dialogue::send(const Datagram& packet) {
 
   SwitchState earlier = present_;
   packets_.push_back(packet);
-  present_passage_ = std::make_shared<const Passage>(present_.send(pipeline, packet, {}, rule.table));
+  present_passage_ = std::make_shared<const Journey>(present_.send(pipeline, packet, {}, rule.table));
   absent_passage_.reset();
   const bool passed = last().passed(&rule);
   if (passed && !absent_) absent_ = earlier;
@@ -38,7 +38,7 @@ bool Dialogue::send(const Datagram& packet) {
   } else if (absent_ && !last().run.doubt) {
     ++runs;
     const Rule* missing = &rule;
-    absent_passage_ = std::make_shared<const Passage>(absent_->send(pipeline, packet, {.without = {&missing, 1}}));
+    absent_passage_ = std::make_shared<const Journey>(absent_->send(pipeline, packet, {.without = {&missing, 1}}));
   }
 
   uint64_t usable = 0;

@@ -25,9 +25,9 @@ class Dialogue {
 
   const std::vector<Datagram>& packets() const { return packets_; }
   // Of the last packet, in the switch that has the rule.
-  const Passage& last() const { return *present_passage_; }
+  const Journey& last() const { return *present_passage_; }
   // And in the other.
-  const Passage& last_without() const { return absent_passage_ ? *absent_passage_ : last(); }
+  const Journey& last_without() const { return absent_passage_ ? *absent_passage_ : last(); }
   // Whether the rule has had a part in what the switches now remember.
   bool left_a_trace() const { return absent_ && *absent_ != present_; }
   // Whether the last packet fared differently in the two, for certain.
@@ -42,8 +42,8 @@ class Dialogue {
   std::vector<Datagram> packets_;
   SwitchState present_;
   std::optional<SwitchState> absent_;  // unset until a packet passes the rule
-  std::shared_ptr<const Passage> present_passage_;
-  std::shared_ptr<const Passage> absent_passage_;
+  std::shared_ptr<const Journey> present_passage_;
+  std::shared_ptr<const Journey> absent_passage_;
   uint64_t usable_ = ~uint64_t{0};  // the vantages that all packets so far suit
   std::optional<size_t> vantage_;
 };

@@ -150,7 +150,7 @@ KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> va
 }
 
 KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
-  Passage passage = SwitchState().send(pipeline_, {packet});
+  Journey passage = SwitchState().send(pipeline_, {packet});
   const Run& run = passage.run;
   Way way{.steps = {run.steps.begin(), run.steps.end()},
           .taught = std::move(passage.taught),

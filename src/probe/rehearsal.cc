@@ -90,9 +90,9 @@ bool Rehearsal::send(Dialogue& dialogue, const Datagram& packet) {
 }
 
 // Where the rule does not look at ct_state itself, what a packet in this state found in its table tells about it.
-void Rehearsal::note_futile(const Passage& passage) {
+void Rehearsal::note_futile(const Journey& passage) {
   int distance = 0;
-  const Passage::Arrival* arrival = nearest_arrival(passage, distance);
+  const Journey::Arrival* arrival = nearest_arrival(passage, distance);
   if (arrival == nullptr || distance != 0 || passage.passed(&rule_) || arrival->step >= passage.run.steps.size())
     return;
   const auto has_other_flags = [&](const Term& term) {
@@ -114,10 +114,10 @@ bool Rehearsal::allows(uint8_t state) const {
 }
 
 // `distance` counts the words that keep the rule from matching, whatever the state. Computed ones count for more.
-const Passage::Arrival* Rehearsal::nearest_arrival(const Passage& passage, int& distance) const {
-  const Passage::Arrival* nearest = nullptr;
+const Journey::Arrival* Rehearsal::nearest_arrival(const Journey& passage, int& distance) const {
+  const Journey::Arrival* nearest = nullptr;
   distance = INT32_MAX;
-  for (const Passage::Arrival& arrival : passage.arrivals) {
+  for (const Journey::Arrival& arrival : passage.arrivals) {
     int wrong = 0;
     for (const Term& term : rule_.match.terms()) {
       const uint64_t bits = (arrival.header.words[term.word] ^ term.value) & term.mask;
@@ -135,9 +135,9 @@ std::optional<Rehearsal::Subject> Rehearsal::subject_from(Header packet) {
     Subject subject{.packet = packet, .alone = Dialogue(setting_)};
     const bool is_sound = send(subject.alone, {packet});
     if (is_over() || subject.alone.packets().empty()) return std::nullopt;
-    const Passage& passage = subject.alone.last();
+    const Journey& passage = subject.alone.last();
     int distance = 0;
-    const Passage::Arrival* arrival = nearest_arrival(passage, distance);
+    const Journey::Arrival* arrival = nearest_arrival(passage, distance);
     if (!is_fitted) {
       if (!fit_to(rule_.match, arrival != nullptr ? &arrival->header : nullptr, packet, random_)) return std::nullopt;
       if (!is_sound && is_ip(packet))
@@ -200,7 +200,7 @@ void Rehearsal::use_lessons(const Dialogue& taught, const Header& teacher) {
   const auto some_of = [&](const std::vector<const Header*>& packets) {
     return std::span(packets).first(std::min(packets.size(), kPupils));
   };
-  for (const Passage* passage : {&taught.last(), &taught.last_without()}) {
+  for (const Journey* passage : {&taught.last(), &taught.last_without()}) {
     if (!passage->run.learns) continue;
     try_after(taught, {teacher});
     if (!passage->run.emissions.empty()) {

@@ -29,13 +29,13 @@ class Rehearsal {
   bool send(Dialogue& dialogue, const Datagram& packet);
   void try_after(Dialogue dialogue, const Datagram& packet) { send(dialogue, packet); }
   bool allows(uint8_t state) const;
-  void note_futile(const Passage& passage);
+  void note_futile(const Journey& passage);
 
   // rehearsal.cc
   void try_likely(std::vector<const Header*>& seeds, const Header* hint);
   void try_at_random(std::vector<const Header*> seeds);
   std::optional<Subject> subject_from(Header packet);
-  const Passage::Arrival* nearest_arrival(const Passage& passage, int& distance) const;
+  const Journey::Arrival* nearest_arrival(const Journey& passage, int& distance) const;
   Header varied(Header packet, const Header& other);
   void try_lessons(const Subject& subject);
   void use_lessons(const Dialogue& taught, const Header& teacher);
@@ -48,7 +48,7 @@ class Rehearsal {
   void try_as_invalid(const Subject& subject);
   void try_behind_doors(const Subject& subject, bool as_reply, size_t most);
   void try_behind(const Subject& subject, const Header& opener, bool as_reply);
-  bool is_beaten(const Passage& passage) const;
+  bool is_beaten(const Journey& passage) const;
   bool suits(const Subject& subject, const Tuple& tuple);
   bool keeps_match(const Header& before, const Header& after) const;
   void converse(const Dialogue& opened, const Header& opener, const Header& later, const Subject& subject);

@@ -5,13 +5,13 @@ namespace {
 
 using namespace field;
 
-const Visit* opened_in(const Passage& passage, uint16_t zone) {
+const Visit* opened_in(const Journey& passage, uint16_t zone) {
   const auto found =
       std::ranges::find_if(passage.visits, [&](const Visit& visit) { return visit.zone == zone && visit.opened; });
   return found == passage.visits.end() ? nullptr : &*found;
 }
 
-bool is_answered(const Visit& opened, const Passage& passage) {
+bool is_answered(const Visit& opened, const Journey& passage) {
   return std::ranges::any_of(passage.visits, [&](const Visit& visit) {
     return visit.zone == opened.zone && (visit.state & ct::kReply) != 0 && visit.came == opened.left.reversed();
   });
@@ -20,7 +20,7 @@ bool is_answered(const Visit& opened, const Passage& passage) {
 // The connections that the last packet opened in either switch.
 std::vector<Visit> opened_by(const Dialogue& dialogue) {
   std::vector<Visit> opened;
-  for (const Passage* passage : {&dialogue.last(), &dialogue.last_without()}) {
+  for (const Journey* passage : {&dialogue.last(), &dialogue.last_without()}) {
     for (const Visit& visit : passage->visits) {
       const auto same = [&](const Visit& other) { return other.zone == visit.zone && other.left == visit.left; };
       if (visit.opened && std::ranges::none_of(opened, same)) opened.push_back(visit);
@@ -31,7 +31,7 @@ std::vector<Visit> opened_by(const Dialogue& dialogue) {
 
 // A packet that was delivered, for choice not back where it came from.
 const Emission* delivery_of(const Dialogue& dialogue, Random& random) {
-  for (const Passage* passage : {&dialogue.last(), &dialogue.last_without()}) {
+  for (const Journey* passage : {&dialogue.last(), &dialogue.last_without()}) {
     std::vector<const Emission*> deliveries;
     for (const Emission& emission : passage->run.emissions) {
       if (emission.port < port::kFirstReserved || emission.port == port::kLocal) deliveries.push_back(&emission);
@@ -90,9 +90,9 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
 }
 
 // Whether a higher rule took the packet, and probably would in any state.
-bool Rehearsal::is_beaten(const Passage& passage) const {
+bool Rehearsal::is_beaten(const Journey& passage) const {
   int distance = 0;
-  const Passage::Arrival* arrival = nearest_arrival(passage, distance);
+  const Journey::Arrival* arrival = nearest_arrival(passage, distance);
   if (is_thorough_ || arrival == nullptr || arrival->step >= passage.run.steps.size()) return false;
   const Rule* winner = passage.run.steps[arrival->step].rule;
   return winner != nullptr && winner->priority > rule_.priority && winner->match.mask(kCtState) == 0;
@@ -217,7 +217,7 @@ std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, 
 
 // After a packet that changed a connection, others of it may fare differently.
 void Rehearsal::follow_up(const Dialogue& dialogue, std::span<const Header> packets) {
-  const Passage& last = dialogue.last();
+  const Journey& last = dialogue.last();
   if (!dialogue.left_a_trace() && std::ranges::none_of(last.visits, &Visit::altered) && last.learned.empty()) return;
   for (const Header& packet : packets) {
     Dialogue next = dialogue;

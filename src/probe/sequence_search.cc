@@ -49,7 +49,7 @@ std::vector<const Rule*> SequenceSearch::rules_on(const SequenceProbe& sequence)
   };
   SwitchState state;
   for (const Datagram& packet : packets_of(sequence)) {
-    const Passage passage = state.send(pipeline_, packet);
+    const Journey passage = state.send(pipeline_, packet);
     for (const Step& step : passage.run.steps) add(step.rule);
     std::ranges::for_each(passage.clauses, add);
   }

@@ -36,12 +36,12 @@ class Switch {
  public:
   explicit Switch(const std::vector<std::string>& flows) { fill(pipeline, flows); }
 
-  Passage send(const Datagram& packet) { return state_.send(pipeline, packet, {}, 1); }
+  Journey send(const Datagram& packet) { return state_.send(pipeline, packet, {}, 1); }
   // As table 1 sees it.
   Header seen(const Header& packet) { return send({packet}).arrivals.at(0).header; }
   uint64_t state_of(const Header& packet) { return seen(packet).get(kCtState); }
   std::vector<Port> exits(const Header& packet) {
-    const Passage passage = send({packet});
+    const Journey passage = send({packet});
     EXPECT_FALSE(passage.run.doubt);
     std::vector<Port> ports;
     for (const Emission& emission : passage.run.emissions) ports.push_back(emission.port);
@@ -62,7 +62,7 @@ Switch firewall(const std::string& options = "") {
                  "table=2,in_port=2,actions=output:1"});
 }
 
-Header reply_to(const Header& packet, const Passage& passage) {
+Header reply_to(const Header& packet, const Journey& passage) {
   return answer_to(packet, passage.run.emissions.at(0), Turn::kAnswer);
 }
 
@@ -95,7 +95,7 @@ TEST(Connections, TranslateBothWaysAndInsideErrors) {
   EXPECT_EQ(reply.get(kIpSrc), 0x0a000009);
   EXPECT_EQ(reply.get(kSrcPort), 8080);
 
-  const Passage error = one.send(error_like(reply, {}));
+  const Journey error = one.send(error_like(reply, {}));
   EXPECT_EQ(error.arrivals.at(0).header.get(kCtState), ct::kTracked | ct::kRelated | ct::kReply | ct::kSourceNat);
   EXPECT_EQ(error.run.emissions.at(0).header.get(kIpSrc), request().get(kIpDst));
   EXPECT_EQ(Tuple::of(error.quoted.at(0)), Tuple::of(request()));
@@ -145,9 +145,9 @@ TEST(SwitchState, KeepsEveryChoiceOfASelectGroup) {
       openflow::parse_group("group_id=1,type=select,bucket=actions=ct(commit,zone=7,table=2,nat(dst=10.0.0.8)),"
                             "bucket=actions=ct(commit,zone=7,table=2,nat(dst=10.0.0.9))")));
   fill(one.pipeline, {"table=1,in_port=1,ip,ct_state=+trk+new,actions=group:1"});
-  const Passage first = one.send({request()});
+  const Journey first = one.send({request()});
   ASSERT_EQ(first.run.choices.size(), 2);
-  const Passage reply = one.send({reply_to(request(), first)});
+  const Journey reply = one.send({reply_to(request(), first)});
   ASSERT_EQ(reply.arrivals.size(), 2);
   EXPECT_EQ(reply.arrivals[0].header.get(kCtState), kReply | ct::kSourceNat);
   EXPECT_EQ(reply.arrivals[1].header.get(kCtState), kInvalid);
