@@ -63,8 +63,7 @@ struct Survey {
   std::vector<Path> asked;
 
   Survey(const PathTable& table, const Question& question) {
-    table.for_each_path([&](const Path& path) {
-      const std::vector<Port> entries = table.entry_ports(path);
+    table.for_each_path_by_ports([&](const Path& path, const std::vector<Port>& entries) {
       counts[static_cast<size_t>(path.ending.end)] += entries.size();
       if (path.ending.end == End::kLoop) keep_shortest(loops, path.cycle(table.fabric()), path);
       if (path.is_black_hole()) keep_shortest(black_holes, {path.hops.back(), path.ending.cause}, path);

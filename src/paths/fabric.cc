@@ -60,8 +60,9 @@ DropCause drop_cause(const RunFacts& run, const Header& input) {
   if (last == nullptr) return DropCause::kMiss;
   const bool labelled = eth::is_mpls(input.get(field::kEthType));
   const auto counts_down = [](const Step& step) { return has_action<action::DecTtl, action::DecMplsTtl>(step.rule); };
-  if (input.get(labelled ? field::kMplsTtl : field::kIpTtl) <= 1 && std::ranges::any_of(run.steps, counts_down))
-    return DropCause::kExpired;
+  const bool runs_out = labelled ? input.get(field::kMplsTtl) <= 1
+                                 : matches_any(packets_of(Protocol::kIp), input) && input.get(field::kIpTtl) <= 1;
+  if (runs_out && std::ranges::any_of(run.steps, counts_down)) return DropCause::kExpired;
   // FLOOD and NORMAL may rightly find nowhere to send a packet.
   bool names_port = has_action<action::OutputToField>(last);
   for_each_action(last->actions->list, [&](const Action& action) {

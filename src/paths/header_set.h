@@ -4,6 +4,8 @@
 // pass the limit on nodes throws TooComplex, and leaves every existing set as it was.
 #pragma once
 
+#include <boost/unordered/unordered_flat_map.hpp>
+#include <functional>
 #include <utility>
 #include <vector>
 
@@ -37,6 +39,7 @@ class HeaderSet {
   static HeaderSet any_of(std::span<const Match> matches);
   // Far quicker than joining them one by one.
   static HeaderSet any_of(std::vector<const Match*> matches);
+  static HeaderSet joined(std::vector<HeaderSet> sets);
   // Leaves out the bit patterns that no frame has, as far as rules could tell them from real ones.
   static const HeaderSet& real_packets();
 
@@ -55,7 +58,15 @@ class HeaderSet {
   // The headers that are in the set once these bits have been written to them.
   HeaderSet given(const Match& constants) const;
   HeaderSet given(std::span<const BitFormula> formulas) const;
+  // Both at once. Calls that share a `memory` share their work; the formulas must live as long as it does.
+  using Formula = std::function<HeaderSet(unsigned bit)>;
+  using Memory = boost::unordered_flat_map<uint64_t, std::pair<HeaderSet, HeaderSet>>;
+  HeaderSet given(const Cube& constants, const Header& derived, const Formula& formula, Memory& memory) const;
   bool depends_on_port() const;
+  // All headers with an input port that some member has.
+  HeaderSet ports() const;
+  // The lowest ports of a set that speaks of nothing else.
+  std::vector<Port> list_ports(size_t limit = SIZE_MAX) const;
   // The same set for headers whose input port is one of `ports`. It says no more about the port than that takes.
   HeaderSet among_ports(const HeaderSet& ports) const;
 
@@ -81,6 +92,7 @@ class HeaderSet {
  private:
   explicit HeaderSet(int root);
   class Trie;
+  class Substitution;
 
   int root_ = 0;
 };

@@ -75,8 +75,23 @@ class Sweep {
   Parts parts_;
 };
 
-// Where a conjunction is complete, the table is consulted again with its id. `again` is what that would find.
-Parts claims_of_conjunctions(RuleSpan level, const Parts& again) {
+// What a table finds when it is consulted again, with the id of a conjunction that is complete.
+struct SecondLook {
+  const Classifier& table;
+  const Parts& parts;
+
+  const Parts::value_type& part_of(const Header& header) const {
+    const Rule* best = nullptr;
+    table.matching(header, 0, [&](const Rule* rule) {
+      if (!rule->actions->conjunctive && (best == nullptr || rule->priority > best->priority)) best = rule;
+    });
+    const auto holds = [&](const auto& part) { return part.second.contains(header); };
+    const auto likely = parts.find(best == nullptr ? kMiss : key_of(*best));
+    return likely != parts.end() && holds(*likely) ? *likely : *std::ranges::find_if(parts, holds);
+  }
+};
+
+Parts claims_of_conjunctions(RuleSpan level, const HeaderSet& scope, const SecondLook& again) {
   std::map<uint32_t, std::vector<std::vector<const Match*>>> conjunctions;
   for (const Rule* rule : level) {
     for (const Action& action : rule->actions->list) {
@@ -87,24 +102,33 @@ Parts claims_of_conjunctions(RuleSpan level, const Parts& again) {
       clauses[clause->clause].push_back(&rule->match);
     }
   }
-  Parts claims;
+  const Match at_first{term(field::kConjunctionId, 0)};
+  std::map<uint64_t, std::vector<HeaderSet>> shares;
   for (const auto& [id, clauses] : conjunctions) {
-    HeaderSet complete = HeaderSet::all();
-    for (const auto& matches : clauses) complete &= HeaderSet::any_of(matches);
-    for (const auto& [key, part] : again) {
-      if (key != kMiss) claims[key] |= complete & part.given(Match{term(field::kConjunctionId, id)});
+    const Match with_id{term(field::kConjunctionId, id)};
+    HeaderSet left = scope & HeaderSet(with_id);
+    for (const auto& matches : clauses) left &= HeaderSet::any_of(matches).given(at_first);
+    while (!left.empty()) {
+      Header sample;
+      left.adjust(sample);
+      const auto& [key, part] = again.part_of(sample);
+      const HeaderSet share = left & part;
+      if (key != kMiss) shares[key].push_back(share.given(with_id));
+      left -= share;
     }
   }
+  Parts claims;
+  for (auto& [key, sets] : shares) claims[key] = HeaderSet::joined(std::move(sets));
   return claims;
 }
 
-Parts divide(RuleSpan rules, const HeaderSet& scope, const Parts* again) {
+Parts divide(RuleSpan rules, const HeaderSet& scope, const SecondLook* again) {
   Sweep sweep(scope);
   while (!rules.empty() && !sweep.is_done()) {
     const auto lower = std::ranges::find_if(rules, [&](const Rule* one) { return one->priority < rules[0]->priority; });
     const RuleSpan level(rules.begin(), lower);
     sweep.take_rules(level);
-    if (again != nullptr) sweep.take(claims_of_conjunctions(level, *again));
+    if (again != nullptr) sweep.take(claims_of_conjunctions(level, scope, *again));
     rules = rules.subspan(level.size());
   }
   return sweep.finish();
@@ -119,7 +143,8 @@ std::vector<const Rule*> rules_within(const Pipeline& pipeline, TableId table, c
 
 Parts divide(const Pipeline& pipeline, TableId table, RuleSpan rules, const HeaderSet& scope) {
   const Parts plain = divide(rules, scope, nullptr);
-  return pipeline.has_conjunctions(table) ? divide(rules, scope, &plain) : plain;
+  const SecondLook again{pipeline.table(table), plain};
+  return pipeline.has_conjunctions(table) ? divide(rules, scope, &again) : plain;
 }
 
 }  // namespace

@@ -1,5 +1,7 @@
 #include "paths/path_table.h"
 
+#include "paths/set_machine.h"
+
 namespace flowproof {
 
 // Packets that have left their parent's switch in one way. They either come to another switch, or their path ends.
@@ -12,8 +14,18 @@ struct PathTable::Branch {
   size_t depth = 0;
   Incoming incoming;
   HeaderSet packets;
+  HeaderSet unless_from_here;  // as in Crossing::Exit; only for a path of one hop
   std::vector<std::unique_ptr<Branch>> children;
   bool copies = false;  // some packet has been in several of the children
+
+  HeaderSet from_here() const {
+    return HeaderSet(Match{term(field::kInPort, out_port)}).among_ports(incoming.entry_ports);
+  }
+  bool is_empty() const { return packets.empty() && unless_from_here.empty(); }
+  bool holds(const Header& packet) const {
+    return packets.contains(packet) || (unless_from_here.contains(packet) && !from_here().contains(packet));
+  }
+  HeaderSet all_packets() const { return unless_from_here.empty() ? packets : packets | (unless_from_here - from_here()); }
 };
 
 bool Path::is_black_hole() const {
@@ -34,6 +46,9 @@ PathTable::PathTable(Fabric fabric, const Options& options)
     : fabric_(std::move(fabric)),
       branches_left_(options.max_branches),
       abridges_at_(options.may_abridge ? options.max_branches / 2 : 0),
+      max_steps_per_rule_(options.max_steps_per_rule),
+      detail_(options.detail),
+      machine_(std::make_unique<SetMachine>()),
       roots_(fabric_.nodes.size()),
       arrivals_(fabric_.nodes.size()) {
   for (const Fabric::Node& node : fabric_.nodes) models_.emplace_back(*node.pipeline);
@@ -43,11 +58,12 @@ PathTable::PathTable(Fabric fabric, const Options& options)
     for (const Port port : fabric_.nodes[node].edge_ports) ports.push_back({term(field::kInPort, port)});
     if (ports.empty()) continue;
     roots_[node] =
-        std::make_unique<Branch>(Branch{.node = node, .incoming = {.entry_ports = HeaderSet::any_of(ports)}});
+        std::make_unique<Branch>(Branch{.node = node, .incoming = {.rewrite = {options.tunnel}, .entry_ports = HeaderSet::any_of(ports)}});
     arrivals_[node].insert(roots_[node].get());
     visits_.clear();
     add(*roots_[node], wanted.among_ports(roots_[node]->incoming.entry_ports));
   }
+  machine_.reset();
 }
 
 PathTable::~PathTable() = default;
@@ -71,35 +87,30 @@ void PathTable::add(Branch& branch, const HeaderSet& packets) {
 }
 
 void PathTable::follow(Branch& branch, const HeaderSet& packets) {
-  // Many behaviours may lead the same way, which is then followed once for all of them.
-  std::vector<std::pair<Branch*, HeaderSet>> onward;
-  size_t behaviours = 0;
-  models_[branch.node].explore(packets, branch.incoming, [&](const Behaviour& behaviour) {
-    constexpr size_t kMaxBehaviours = 1 << 20;
-    if (++behaviours > kMaxBehaviours) throw TooComplex("a switch treats packets in too many different ways");
-    size_t ways = 0;
-    const auto send = [&](Branch& next) {
-      branch.copies |= ++ways > 1;
-      const auto known = std::ranges::find(onward, &next, [](const auto& one) { return one.first; });
-      (known != onward.end() ? *known : onward.emplace_back(&next, HeaderSet())).second |= behaviour.packets;
-    };
-    for_each_way(
-        fabric_.nodes[branch.node], behaviour.run, behaviour.sample,
-        [&](Port port, const TracedHeader& header, bool by_chance) {
-          send(child(branch, port, header.rewrite(), by_chance, std::nullopt));
-        },
-        [&](const Ending& ending) { send(child(branch, port::kNone, branch.incoming.rewrite, false, ending)); });
-    return true;
-  });
-  for (const auto& [next, part] : onward) add(*next, part);
+  constexpr size_t kSmallSwitch = 5000;  // rules and ports; a smaller one may do as much work
+  const Fabric::Node& node = fabric_.nodes[branch.node];
+  const size_t size = std::max(kSmallSwitch, node.pipeline->size() + node.pipeline->ports.size());
+  Crossing crossing = machine_->run(node, models_[branch.node], packets, branch.incoming, {size * max_steps_per_rule_, detail_});
+  branch.copies |= crossing.copies;
+  const size_t known = branch.children.size();
+  for (auto& [ending, part] : crossing.endings) {
+    const Rewrite& so_far = branch.parent != nullptr ? branch.incoming.rewrite : Rewrite();
+    add(child(branch, known, port::kNone, so_far, false, std::move(ending)), part);
+  }
+  for (Crossing::Exit& exit : crossing.exits) {
+    Branch& next = child(branch, known, exit.port, std::move(exit.rewrite), exit.by_chance, std::nullopt);
+    next.unless_from_here |= exit.unless_from_here;
+    add(next, exit.packets);
+  }
 }
 
-PathTable::Branch& PathTable::child(Branch& parent, Port out_port, Rewrite rewrite, bool by_chance,
+// It is new unless it is among the first `known`.
+PathTable::Branch& PathTable::child(Branch& parent, size_t known, Port out_port, Rewrite rewrite, bool by_chance,
                                     std::optional<Ending> ending) {
-  for (const std::unique_ptr<Branch>& known : parent.children) {
-    if (known->out_port == out_port && known->by_chance == by_chance && known->incoming.rewrite == rewrite &&
-        (!ending || known->ending == ending)) {
-      return *known;
+  for (const std::unique_ptr<Branch>& one : std::span(parent.children).first(known)) {
+    if (one->out_port == out_port && one->by_chance == by_chance && one->incoming.rewrite == rewrite &&
+        (!ending || one->ending == ending)) {
+      return *one;
     }
   }
   if (branches_left_-- == 0) throw TooComplex("the network has too many paths");
@@ -136,7 +147,9 @@ void PathTable::withdraw(Branch& branch, const HeaderSet& packets) {
     HeaderSet part = next.packets & packets;
     next.packets -= part;
     if (!part.empty() && !next.ending) withdraw(next, part);
-    return part;
+    const HeaderSet more = next.unless_from_here & packets;
+    next.unless_from_here -= more;
+    return more.empty() ? part : part | (more - next.from_here());
   };
   if (branch.copies) {
     for (const std::unique_ptr<Branch>& next : branch.children) take_from(*next);
@@ -147,7 +160,7 @@ void PathTable::withdraw(Branch& branch, const HeaderSet& packets) {
     Header sample;
     left.adjust(sample);
     const auto holder =
-        std::ranges::find_if(branch.children, [&](const auto& next) { return next->packets.contains(sample); });
+        std::ranges::find_if(branch.children, [&](const auto& next) { return next->holds(sample); });
     if (holder == branch.children.end()) throw std::logic_error("a packet has no way out of a switch");
     left -= take_from(**holder);
   }
@@ -156,7 +169,7 @@ void PathTable::withdraw(Branch& branch, const HeaderSet& packets) {
 void PathTable::prune(Branch& branch) {
   std::erase_if(branch.children, [&](const std::unique_ptr<Branch>& next) {
     prune(*next);
-    if (!next->packets.empty()) return false;
+    if (!next->is_empty()) return false;
     if (!next->ending) arrivals_[next->node].erase(next.get());
     ++branches_left_;
     return true;
@@ -177,7 +190,10 @@ void PathTable::refresh() {
   for (const auto& [node, pending] : std::exchange(pending_, {})) {
     SwitchModel::Affected affected;
     for (const SharedRule& rule : pending.rules) models_[node].follow(*rule, affected);
-    if (pending.everything) affected.headers = HeaderSet::all();
+    if (pending.everything) {
+      models_[node].follow_groups();
+      affected.headers = HeaderSet::all();
+    }
     if (affected.headers.empty()) continue;
     for (Branch* arrival : arrivals_[node]) {
       TracedHeader header({}, arrival->incoming.rewrite);
@@ -189,10 +205,12 @@ void PathTable::refresh() {
   }
   // From the bottom up, so that what is done for one branch cannot take packets from another that is still to come.
   std::ranges::sort(doubtful, std::greater(), [](const auto& one) { return one.first->depth; });
+  machine_ = std::make_unique<SetMachine>();
   for (const auto& [arrival, part] : doubtful) {
     withdraw(*arrival, part);
     follow(*arrival, part);
   }
+  machine_.reset();
   // Branches that have emptied are often wanted again, so they are cleared away only now and then.
   constexpr size_t kRefreshesPerPruning = 1024;
   if (++refreshes_ % kRefreshesPerPruning != 0) return;
@@ -201,17 +219,16 @@ void PathTable::refresh() {
   }
 }
 
-void PathTable::list(const Branch& branch, Path& path, const std::function<void(const Path&)>& visit) const {
+void PathTable::list(const Branch& branch, Path& path, const std::function<void(const Branch& last)>& visit) const {
   const bool by_chance = path.by_chance;
   for (const std::unique_ptr<Branch>& next : branch.children) {
-    if (next->packets.empty()) continue;
+    if (next->is_empty()) continue;
     path.hops.push_back({branch.node, branch.incoming.in_port.value_or(0), next->out_port});
     path.by_chance = by_chance || next->by_chance;
     if (next->ending) {
       path.ending = *next->ending;
-      path.headers = next->packets;
       path.rewrite = next->incoming.rewrite;
-      visit(path);
+      visit(*next);
     } else {
       list(*next, path, visit);
     }
@@ -220,19 +237,37 @@ void PathTable::list(const Branch& branch, Path& path, const std::function<void(
 }
 
 void PathTable::for_each_path_from(size_t node, const std::function<void(const Path&)>& visit) const {
+  if (!roots_[node]) return;
   Path path;
-  if (roots_[node]) list(*roots_[node], path, visit);
+  list(*roots_[node], path, [&](const Branch& last) {
+    path.headers = last.all_packets();
+    if (!path.headers.empty()) visit(path);
+  });
 }
 
 void PathTable::for_each_path(const std::function<void(const Path&)>& visit) const {
   for (size_t node = 0; node < roots_.size(); ++node) for_each_path_from(node, visit);
 }
 
+void PathTable::for_each_path_by_ports(const std::function<void(const Path&, const std::vector<Port>&)>& visit) const {
+  for (const std::unique_ptr<Branch>& root : roots_) {
+    if (!root) continue;
+    Path path;
+    list(*root, path, [&](const Branch& last) {
+      const bool can_skip_port = !last.unless_from_here.empty() && (last.packets.ports() & last.from_here()).empty();
+      path.headers = can_skip_port ? last.packets | last.unless_from_here : last.all_packets();
+      std::vector<Port> ports = entry_ports(path);
+      if (can_skip_port) std::erase(ports, last.out_port);
+      if (!ports.empty()) visit(path, ports);
+    });
+  }
+}
+
 std::vector<Port> PathTable::entry_ports(const Path& path) const {
-  std::vector<Port> ports = fabric_.nodes[path.hops[0].node].edge_ports;
-  if (!path.headers.depends_on_port()) return ports;
-  std::erase_if(ports, [&](Port port) { return path.headers.given(Match{term(field::kInPort, port)}).empty(); });
-  return ports;
+  const std::vector<Port>& edge = fabric_.nodes[path.hops[0].node].edge_ports;
+  const HeaderSet ports = path.headers.ports();
+  if (ports.is_all()) return edge;
+  return (ports & roots_[path.hops[0].node]->incoming.entry_ports).list_ports();
 }
 
 Header PathTable::example(const Path& path) const {

@@ -15,6 +15,8 @@
 
 namespace flowproof {
 
+class SetMachine;
+
 struct Path {
   std::vector<Hop> hops;  // the first one's input port is zero: see `headers`
   Ending ending;
@@ -37,6 +39,10 @@ class PathTable {
     // When paths multiply, as in a broadcast storm, packets are no longer followed from where others like them have
     // been. Every ending is still found, and some loop if there is any; but the table cannot be refreshed.
     bool may_abridge = false;
+    Detail detail = Detail::kEverything;  // less is much quicker, but the table cannot be refreshed
+    Match tunnel;  // the tunnel fields that packets enter with; those that it leaves out are zero
+    // The work for one set of packets in one switch, for each of its rules and ports. Past it, they end as unknown.
+    size_t max_steps_per_rule = 100;
   };
 
   // The fabric's pipelines must outlive the table.
@@ -58,6 +64,8 @@ class PathTable {
 
   void for_each_path(const std::function<void(const Path&)>& visit) const;
   void for_each_path_from(size_t node, const std::function<void(const Path&)>& visit) const;
+  // Quicker where ports are many: gives the entry ports too, and `headers` is right only for those.
+  void for_each_path_by_ports(const std::function<void(const Path&, const std::vector<Port>&)>& visit) const;
   // The edge ports at which some of the path's headers enter.
   std::vector<Port> entry_ports(const Path& path) const;
   // One packet that takes the path, with its input port.
@@ -78,19 +86,24 @@ class PathTable {
   HeaderSet not_yet_followed(const Branch& branch, const HeaderSet& packets);
   void add(Branch& branch, const HeaderSet& packets);
   void follow(Branch& branch, const HeaderSet& packets);
-  Branch& child(Branch& parent, Port out_port, Rewrite rewrite, bool by_chance, std::optional<Ending> ending);
+  Branch& child(Branch& parent, size_t known, Port out_port, Rewrite rewrite, bool by_chance,
+                std::optional<Ending> ending);
   void withdraw(Branch& branch, const HeaderSet& packets);
   void prune(Branch& branch);
-  void list(const Branch& branch, Path& path, const std::function<void(const Path&)>& visit) const;
+  // Fills in all of the path but its headers.
+  void list(const Branch& branch, Path& path, const std::function<void(const Branch& last)>& visit) const;
 
   Fabric fabric_;
   size_t branches_left_;
   size_t abridges_at_;  // branches left
+  size_t max_steps_per_rule_;
+  Detail detail_;
   size_t loops_ = 0;
   bool is_abridged_ = false;
   std::map<size_t, std::vector<Visit>> visits_;  // by switch, from the root that is being followed
   size_t refreshes_ = 0;
   std::vector<SwitchModel> models_;
+  std::unique_ptr<SetMachine> machine_;  // while packets are being followed
   std::vector<std::unique_ptr<Branch>> roots_;  // null for a switch without edge ports
   std::vector<std::set<Branch*>> arrivals_;     // by switch
   std::map<size_t, Pending> pending_;

@@ -4,6 +4,15 @@
 #include "model/machine.h"
 
 namespace flowproof {
+namespace {
+
+bool writes_actions(const Actions& actions) {
+  bool found = false;
+  for_each_action(actions.list, [&](const Action& action) { found |= action.as<action::WriteActions>() != nullptr; });
+  return found;
+}
+
+}  // namespace
 
 TracedHeader Incoming::sample_of(const HeaderSet& packets) const {
   Header input;
@@ -50,7 +59,7 @@ class SwitchModel::Domain {
     const Lookup found = look_up(pipeline, table, header.value());
     std::optional<Partition> narrow;
     if (model_.scope_) narrow.emplace(pipeline, table, header.certain_bits(*model_.scope_).keep(bits));
-    const Partition& partition = narrow ? *narrow : model_.tables_.try_emplace(table, pipeline, table).first->second;
+    const Partition& partition = narrow ? *narrow : model_.partition(table);
     require(header.where(partition.part_of(header.value(), found), bits), true);
     return found;
   }
@@ -79,7 +88,19 @@ void SwitchModel::explore(HeaderSet packets, const Incoming& incoming,
   }
 }
 
+bool SwitchModel::has_action_sets() {
+  if (has_action_sets_) return *has_action_sets_;
+  bool found = false;
+  for (const auto& [id, table] : pipeline_->tables())
+    table.overlapping(Cube(), 0, [&](const Rule* rule) { found |= writes_actions(*rule->actions); });
+  for (const auto& [id, group] : pipeline_->groups()) {
+    for (const Bucket& bucket : group->buckets) found |= writes_actions(*bucket.actions);
+  }
+  return has_action_sets_.emplace(found);
+}
+
 void SwitchModel::follow(const Rule& changed, Affected& affected) {
+  if (writes_actions(*changed.actions)) has_action_sets_ = true;
   const auto table = tables_.find(changed.table);
   if (table == tables_.end()) return;
   const HeaderSet moved = table->second.update(*pipeline_, changed);

@@ -29,11 +29,24 @@ struct Behaviour {
   BasicRun<TracedHeader> run;
 };
 
+// Which paths need their headers. Of the others only the entry ports are right, which is enough for counting them.
+enum class Detail : uint8_t {
+  kFindings,   // loops, black holes, and what the model cannot follow
+  kDelivered,  // those too
+  kEverything,
+};
+
 class SwitchModel {
  public:
   // With a scope, all packets asked about must match it, and tables are divided only as far as they reach.
   explicit SwitchModel(const Pipeline& pipeline, std::optional<Match> scope = std::nullopt)
       : pipeline_(&pipeline), scope_(std::move(scope)) {}
+
+  const Pipeline& pipeline() const { return *pipeline_; }
+  // Of all headers, whatever the scope.
+  const Partition& partition(TableId table) { return tables_.try_emplace(table, *pipeline_, table).first->second; }
+  // Whether anything may be left to run once the last table is done with. It may claim too much.
+  bool has_action_sets();
 
   // Visits disjoint sets that make up `packets`, until `visit` returns false.
   void explore(HeaderSet packets, const Incoming& incoming, const std::function<bool(const Behaviour&)>& visit);
@@ -45,6 +58,7 @@ class SwitchModel {
   };
   // Must follow every change of a rule before the next explore().
   void follow(const Rule& changed, Affected& affected);
+  void follow_groups() { has_action_sets_.reset(); }
 
  private:
   class Domain;
@@ -52,6 +66,7 @@ class SwitchModel {
   const Pipeline* pipeline_;
   std::optional<Match> scope_;
   std::map<TableId, Partition> tables_;  // those that some packet has reached
+  std::optional<bool> has_action_sets_;
 };
 
 }  // namespace flowproof
