@@ -31,6 +31,12 @@ std::optional<Place> parse_place(SavedNetwork& network, const std::string& text)
   return place;
 }
 
+Match within_slice(const Match& match, Slice slice) {
+  Header bits;
+  bits.fill(slice, true);
+  return match.keep(bits);
+}
+
 // Which paths the user asks for.
 struct Question {
   std::optional<Place> from, to;
@@ -39,6 +45,10 @@ struct Question {
 
   bool is_asked() const { return from || to || needs_every_path(); }
   bool needs_every_path() const { return all || !via.empty() || !avoiding.empty(); }
+  Detail detail() const {
+    if (all) return Detail::kEverything;
+    return is_asked() ? Detail::kDelivered : Detail::kFindings;
+  }
   bool takes(const Path& path) const {
     const auto passes = [&](size_t node) { return std::ranges::count(path.hops, node, &Hop::node) != 0; };
     const Hop& last = path.hops.back();
@@ -48,44 +58,62 @@ struct Question {
   }
 };
 
+// The headers of the path are right only for these ports.
+struct Entered {
+  Path path;
+  std::vector<Port> ports;
+};
+
 // Each finding keeps the shortest path that shows it.
 template <class Key>
-void keep_shortest(std::map<Key, Path>& findings, const Key& key, const Path& path) {
-  const auto [known, is_new] = findings.try_emplace(key, path);
-  if (!is_new && path.hops.size() < known->second.hops.size()) known->second = path;
+void keep_shortest(std::map<Key, Entered>& findings, const Key& key, const Path& path, const std::vector<Port>& ports) {
+  const auto [known, is_new] = findings.try_emplace(key);
+  if (is_new || path.hops.size() < known->second.path.hops.size()) known->second = {path, ports};
 }
 
 struct Survey {
   std::array<size_t, 4> counts{};  // by End, and for each entry port
-  std::map<std::vector<Hop>, Path> loops;
-  std::map<std::pair<Hop, DropCause>, Path> black_holes;
-  std::map<std::pair<size_t, std::string>, Path> unknown;
-  std::vector<Path> asked;
+  std::map<std::vector<Hop>, Entered> loops;
+  std::map<std::pair<Hop, DropCause>, Entered> black_holes;
+  std::map<std::pair<size_t, std::string>, Entered> unknown;
+  size_t matching = 0;
+  std::vector<Entered> asked;  // the first of those
 
-  Survey(const PathTable& table, const Question& question) {
-    table.for_each_path_by_ports([&](const Path& path, const std::vector<Port>& entries) {
-      counts[static_cast<size_t>(path.ending.end)] += entries.size();
-      if (path.ending.end == End::kLoop) keep_shortest(loops, path.cycle(table.fabric()), path);
-      if (path.is_black_hole()) keep_shortest(black_holes, {path.hops.back(), path.ending.cause}, path);
-      if (path.ending.end == End::kUnknown) keep_shortest(unknown, {path.hops.back().node, path.ending.unknown}, path);
+  Survey(const PathTable& table, const Question& question, size_t limit) {
+    table.for_each_path_by_ports([&](const Path& path, const std::vector<Port>& ports) {
+      counts[static_cast<size_t>(path.ending.end)] += ports.size();
+      if (path.ending.end == End::kLoop) keep_shortest(loops, path.cycle(table.fabric()), path, ports);
+      if (path.is_black_hole()) keep_shortest(black_holes, {path.hops.back(), path.ending.cause}, path, ports);
+      if (path.ending.end == End::kUnknown)
+        keep_shortest(unknown, {path.hops.back().node, path.ending.unknown}, path, ports);
       const Port port = question.from ? question.from->port.value_or(0) : 0;
-      if (!question.takes(path) || (port != 0 && std::ranges::count(entries, port) == 0)) return;
-      asked.push_back(path);
-      if (port != 0) asked.back().headers &= HeaderSet(Match{term(field::kInPort, port)});
+      if (!question.takes(path) || (port != 0 && std::ranges::count(ports, port) == 0)) return;
+      if (++matching <= limit || limit == 0) asked.push_back({path, port != 0 ? std::vector{port} : ports});
     });
   }
 };
 
-Json to_json(const PathTable& table, const Path& path) {
-  const Fabric& fabric = table.fabric();
-  const Header example = table.example(path);
+// What every path of a report is told with.
+struct PathStyle {
+  const Fabric& fabric;
+  Match tunnel;
+  size_t limit = 0;
+};
+
+Json to_json(const PathStyle& style, const Entered& entered) {
+  const Fabric& fabric = style.fabric;
+  const Path& path = entered.path;
+  std::vector<Match> ports;
+  for (const Port port : entered.ports) ports.push_back({term(field::kInPort, port)});
+  Header example = (path.headers & HeaderSet::any_of(ports)).example();
   const auto entry = static_cast<Port>(example.get(field::kInPort));
+  style.tunnel.write_to(example);
   Json json = to_json(path.ending);
   json["switch"] = fabric.nodes[path.hops.back().node].name;
   for (const Hop& hop : path.hops) json["hops"].push_back(to_json(fabric, hop));
   json["hops"][0]["in_port"] = entry;
-  json["entry_ports"] = table.entry_ports(path);
-  json["example"] = {{"switch", fabric.nodes[path.hops[0].node].name}, {"flow", openflow::header_text(example)}};
+  json["entry_ports"] = entered.ports;
+  json["example"] = {{"switch", fabric.nodes[path.hops[0].node].name}, {"flow", packet_flow(example)}};
   constexpr size_t kFewMatches = 8;
   const HeaderSet headers = path.headers.given(Match{term(field::kInPort, entry)}).simplified();
   const std::vector<Match> matches = headers.matches(kFewMatches + 1);
@@ -101,10 +129,10 @@ Json to_json(const PathTable& table, const Path& path) {
 }
 
 template <class Paths>
-Json list_json(const PathTable& table, const Paths& paths, size_t limit) {
+Json list_json(const PathStyle& style, const Paths& paths) {
   Json list = Json::array();
-  for (const Path& path : paths) {
-    if (limit == 0 || list.size() < limit) list.push_back(to_json(table, path));
+  for (const Entered& path : paths) {
+    if (style.limit == 0 || list.size() < style.limit) list.push_back(to_json(style, path));
   }
   return list;
 }
@@ -163,9 +191,13 @@ int run_paths(const PathsOptions& options) {
       .from = parse_place(network, options.from), .to = parse_place(network, options.to), .all = options.all};
   for (const std::string& name : options.via) question.via.push_back(network.node_called(name));
   for (const std::string& name : options.avoiding) question.avoiding.push_back(network.node_called(name));
-  const PathTable table(network.fabric,
-                        {.within = parse_match(options.match), .may_abridge = !question.needs_every_path()});
-  const Survey survey(table, question);
+  const Match wanted = parse_match(options.match);
+  const PathStyle style{network.fabric, within_slice(wanted, field::kTunnel), options.limit};
+  const PathTable table(network.fabric, {.within = within_slice(wanted, field::at(0, 0, kWireWords * 64)),
+                                         .may_abridge = !question.needs_every_path(),
+                                         .detail = question.detail(),
+                                         .tunnel = style.tunnel});
+  const Survey survey(table, question, options.limit);
 
   size_t rules = 0;
   for (const Pipeline& pipeline : network.pipelines) rules += pipeline.size();
@@ -180,12 +212,12 @@ int run_paths(const PathsOptions& options) {
                 {"black_holes", survey.black_holes.size()},
                 {"unknown", survey.unknown.size()},
                 {"complete", !table.is_abridged()}}},
-              {"loops", list_json(table, std::views::values(survey.loops), options.limit)},
-              {"black_holes", list_json(table, std::views::values(survey.black_holes), options.limit)},
-              {"unknown", list_json(table, std::views::values(survey.unknown), options.limit)}};
+              {"loops", list_json(style, std::views::values(survey.loops))},
+              {"black_holes", list_json(style, std::views::values(survey.black_holes))},
+              {"unknown", list_json(style, std::views::values(survey.unknown))}};
   if (question.is_asked()) {
-    report["summary"]["matching"] = survey.asked.size();
-    report["paths"] = list_json(table, survey.asked, options.limit);
+    report["summary"]["matching"] = survey.matching;
+    report["paths"] = list_json(style, survey.asked);
   }
   print(options.json ? dump_json(report) + "\n" : to_text(report));
   return survey.loops.empty() && survey.black_holes.empty() ? kNothingFound : kFaultFound;

@@ -41,8 +41,7 @@ CrossingTally::Way& CrossingTally::way(Port port, const SetHeader& sent, bool by
   }
 }
 
-void CrossingTally::leave(const Flock& flock, Port port, const SetHeader& sent, Sending how,
-                          const HeaderSet& staying) {
+void CrossingTally::leave(const Flock& flock, Port port, const SetHeader& sent, Sending how, const HeaderSet& staying) {
   copies_ |= flock.past.copied || how.by_chance;
   const bool is_link = node_.links.contains(port);
   const auto add = [&](Sets& sets, const HeaderSet& packets) {

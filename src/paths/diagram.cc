@@ -43,7 +43,8 @@ State* state = nullptr;
 }
 
 void around_collection(int is_before, bddGbcStat* table) {
-  for (const int id : std::span(state->unfinished).first(state->depth)) is_before != 0 ? bdd_addref(id) : bdd_delref(id);
+  for (const int id : std::span(state->unfinished).first(state->depth))
+    is_before != 0 ? bdd_addref(id) : bdd_delref(id);
   if (is_before != 0) return;
   constexpr unsigned kNodesPerResult = 16;
   state->results.assign(std::max<size_t>(state->results.size(), std::bit_floor(table->nodes / kNodesPerResult)), {});
@@ -69,7 +70,8 @@ int at_a_glance(int a, int b) {
 
 template <Operation kind>
 Result& place_for(int a, int b) {
-  const uint64_t key = (uint64_t{static_cast<uint32_t>(a)} << 32) + (static_cast<uint64_t>(b) << 2) + static_cast<int>(kind);
+  const uint64_t key =
+      (uint64_t{static_cast<uint32_t>(a)} << 32) + (static_cast<uint64_t>(b) << 2) + static_cast<int>(kind);
   return state->results[(key * 0x9e3779b97f4a7c15) >> (64 - std::countr_zero(state->results.size()))];
 }
 

@@ -37,7 +37,8 @@ std::vector<Members> alike_in(const Members& flocks, const Header& bits) {
     for (uint64_t hash = hash_of(*flock, bits);; ++hash) {
       const auto [found, is_new] = by_hash.try_emplace(hash, kinds.size());
       Members& kind = is_new ? kinds.emplace_back() : kinds[found->second];
-      if (is_new || (kind[0]->packet.header.same_in(flock->packet.header, bits) && rest_of(*kind[0]) == rest_of(*flock))) {
+      if (is_new ||
+          (kind[0]->packet.header.same_in(flock->packet.header, bits) && rest_of(*kind[0]) == rest_of(*flock))) {
         kind.push_back(flock);
         break;
       }

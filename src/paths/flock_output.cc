@@ -126,7 +126,8 @@ void FlockOutput::output(Flock flock, Port port, Sending how, Flocks& after) {
 
 void FlockOutput::output_to_in_port(Flock flock, Sending how, Flocks& after) {
   const SetHeader header = flock.packet.header;
-  if (std::optional<Flock> known = flock.take(naming_port(header, field::kInPort) | coming_from(header, port::kLocal))) {
+  if (std::optional<Flock> known =
+          flock.take(naming_port(header, field::kInPort) | coming_from(header, port::kLocal))) {
     for (auto& [value, part] : by_value(std::move(*known), field::kInPort)) {
       const auto port = static_cast<Port>(value);
       forwards(port) ? emit(std::move(part), {&port, 1}, false, how, after) : after.push_back(std::move(part));

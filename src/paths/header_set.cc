@@ -33,8 +33,25 @@ struct Order {
     uint16_t level = 0;
     std::vector<Slice> slices{kMetadata};
     for (unsigned index = 16; index-- > 0;) slices.push_back(reg(index));
-    slices.insert(slices.end(), {at(kWireWords, 0, (kWords - kWireWords) * 64), kEthDst, kIpDst, kIpv6Dst, kEthType,
-                                 kVlanTci, mpls_entry(0), kIpProto, kFragment, kVlanIsService, kInnerVlanIsService, kDstPort, kSrcPort, kTcpFlags, kIpTtl, kInPort, kEthSrc, kIpSrc, kIpv6Src,
+    slices.insert(slices.end(), {at(kWireWords, 0, (kWords - kWireWords) * 64),
+                                 kEthDst,
+                                 kIpDst,
+                                 kIpv6Dst,
+                                 kEthType,
+                                 kVlanTci,
+                                 mpls_entry(0),
+                                 kIpProto,
+                                 kFragment,
+                                 kVlanIsService,
+                                 kInnerVlanIsService,
+                                 kDstPort,
+                                 kSrcPort,
+                                 kTcpFlags,
+                                 kIpTtl,
+                                 kInPort,
+                                 kEthSrc,
+                                 kIpSrc,
+                                 kIpv6Src,
                                  at(0, 0, kWireWords * 64)});
     for (const Slice slice : slices) {
       for (unsigned bit = slice.offset + slice.width; bit-- > slice.offset;) {
@@ -319,7 +336,9 @@ HeaderSet HeaderSet::among_ports(const HeaderSet& ports) const {
   return !ports.is_all() && depends_on_port() ? HeaderSet(bdd_constrain(root_, ports.root_)) : *this;
 }
 
-HeaderSet::Node HeaderSet::node(int id) { return {kOrder.bit_at[diagram::level(id)], diagram::low(id), diagram::high(id)}; }
+HeaderSet::Node HeaderSet::node(int id) {
+  return {kOrder.bit_at[diagram::level(id)], diagram::low(id), diagram::high(id)};
+}
 
 bool HeaderSet::contains(const Header& header) const {
   int id = root_;

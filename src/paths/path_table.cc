@@ -25,7 +25,9 @@ struct PathTable::Branch {
   bool holds(const Header& packet) const {
     return packets.contains(packet) || (unless_from_here.contains(packet) && !from_here().contains(packet));
   }
-  HeaderSet all_packets() const { return unless_from_here.empty() ? packets : packets | (unless_from_here - from_here()); }
+  HeaderSet all_packets() const {
+    return unless_from_here.empty() ? packets : packets | (unless_from_here - from_here());
+  }
 };
 
 bool Path::is_black_hole() const {
@@ -57,8 +59,8 @@ PathTable::PathTable(Fabric fabric, const Options& options)
     std::vector<Match> ports;
     for (const Port port : fabric_.nodes[node].edge_ports) ports.push_back({term(field::kInPort, port)});
     if (ports.empty()) continue;
-    roots_[node] =
-        std::make_unique<Branch>(Branch{.node = node, .incoming = {.rewrite = {options.tunnel}, .entry_ports = HeaderSet::any_of(ports)}});
+    roots_[node] = std::make_unique<Branch>(
+        Branch{.node = node, .incoming = {.rewrite = {options.tunnel}, .entry_ports = HeaderSet::any_of(ports)}});
     arrivals_[node].insert(roots_[node].get());
     visits_.clear();
     add(*roots_[node], wanted.among_ports(roots_[node]->incoming.entry_ports));
@@ -90,7 +92,8 @@ void PathTable::follow(Branch& branch, const HeaderSet& packets) {
   constexpr size_t kSmallSwitch = 5000;  // rules and ports; a smaller one may do as much work
   const Fabric::Node& node = fabric_.nodes[branch.node];
   const size_t size = std::max(kSmallSwitch, node.pipeline->size() + node.pipeline->ports.size());
-  Crossing crossing = machine_->run(node, models_[branch.node], packets, branch.incoming, {size * max_steps_per_rule_, detail_});
+  Crossing crossing =
+      machine_->run(node, models_[branch.node], packets, branch.incoming, {size * max_steps_per_rule_, detail_});
   branch.copies |= crossing.copies;
   const size_t known = branch.children.size();
   for (auto& [ending, part] : crossing.endings) {
@@ -159,8 +162,7 @@ void PathTable::withdraw(Branch& branch, const HeaderSet& packets) {
   for (HeaderSet left = packets; !left.empty();) {
     Header sample;
     left.adjust(sample);
-    const auto holder =
-        std::ranges::find_if(branch.children, [&](const auto& next) { return next->holds(sample); });
+    const auto holder = std::ranges::find_if(branch.children, [&](const auto& next) { return next->holds(sample); });
     if (holder == branch.children.end()) throw std::logic_error("a packet has no way out of a switch");
     left -= take_from(**holder);
   }

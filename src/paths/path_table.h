@@ -103,7 +103,7 @@ class PathTable {
   std::map<size_t, std::vector<Visit>> visits_;  // by switch, from the root that is being followed
   size_t refreshes_ = 0;
   std::vector<SwitchModel> models_;
-  std::unique_ptr<SetMachine> machine_;  // while packets are being followed
+  std::unique_ptr<SetMachine> machine_;         // while packets are being followed
   std::vector<std::unique_ptr<Branch>> roots_;  // null for a switch without edge ports
   std::vector<std::set<Branch*>> arrivals_;     // by switch
   std::map<size_t, Pending> pending_;

@@ -260,7 +260,8 @@ HeaderSet SetHeader::where(const HeaderSet& set, const Header& bits) const {
     constants.narrow(Term{index, one.value & bits.words[index], one.fixed & bits.words[index]});
     derived.words[index] = one.derived & bits.words[index];
   }
-  return set.given(constants, derived, [&](unsigned bit) { return pool_->bit(words_[bit / 64], bit); }, pool_->substitutions_);
+  return set.given(
+      constants, derived, [&](unsigned bit) { return pool_->bit(words_[bit / 64], bit); }, pool_->substitutions_);
 }
 
 HeaderSet SetHeader::where_equal(const SetHeader& other, Slice slice) const {

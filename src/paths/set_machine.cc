@@ -371,7 +371,8 @@ class SetMachine::Pass {
         if (!effect.tracked) return after.push_back(std::move(part));
         effect.tracked->header.copy(kCtZone, zone, kCtZone);
         const Flock::Packet saved = std::exchange(part.packet, std::move(*effect.tracked));
-        const Position anew{.lap = site.position.lap, .table = site.position.table, .in_rule = true, .forgets_exit = true};
+        const Position anew{
+            .lap = site.position.lap, .table = site.position.table, .in_rule = true, .forgets_exit = true};
         const auto begin = [&](Call& call) { enter(alone(std::move(part)), {call, anew}, *track.table, true); };
         if (can_leave) return begin(site.call);
         for (Flock& back : run_call(Wanted::kPast, begin)) after.emplace_back(std::move(back)).packet = saved;
@@ -403,9 +404,10 @@ class SetMachine::Pass {
     if (group->type == GroupType::kFastFailover && !buckets.empty()) buckets.resize(1);
     if (group->type == GroupType::kSelect) {
       for (Flock& flock : std::exchange(flocks, {})) {
-        recirculate(pipeline_, std::move(flock), {.in_bucket = site.position.in_bucket}, [&](Flock& part, Effect& effect) {
-          if (settle(part, effect, site)) flocks.push_back(std::move(part));
-        });
+        recirculate(pipeline_, std::move(flock), {.in_bucket = site.position.in_bucket},
+                    [&](Flock& part, Effect& effect) {
+                      if (settle(part, effect, site)) flocks.push_back(std::move(part));
+                    });
       }
       if (buckets.size() > 1) {
         for (Flock& flock : flocks) move_to(after, select_among(buckets, std::move(flock), site));

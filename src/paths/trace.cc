@@ -7,7 +7,7 @@ class Tracer {
  public:
   Trace result;
 
-  explicit Tracer(const Fabric& fabric) : fabric_(fabric) {}
+  Tracer(const Fabric& fabric, const Interpret& run) : fabric_(fabric), run_(run) {}
 
   void enter(size_t node, const Header& packet, bool by_chance) {
     Header timeless = packet;
@@ -16,7 +16,7 @@ class Tracer {
     if (hops_.size() >= kMaxHops || std::ranges::count(seen_, std::pair(node, timeless)) != 0)
       return finish({.end = End::kLoop}, packet, by_chance);
     const Fabric::Node& at = fabric_.nodes[node];
-    const Passage passage = passage_of(at, interpret(*at.pipeline, packet), packet);
+    const Passage passage = passage_of(at, run_(*at.pipeline, packet), packet);
     seen_.emplace_back(node, timeless);
     hops_.push_back({{node, static_cast<Port>(packet.get(field::kInPort))}, passage.steps});
     for (const Ending& ending : passage.endings) finish(ending, packet, by_chance || !passage.exits.empty());
@@ -40,6 +40,7 @@ class Tracer {
   }
 
   const Fabric& fabric_;
+  const Interpret& run_;
   std::vector<Trace::Visit> hops_;
   std::vector<std::pair<size_t, Header>> seen_;
 };
@@ -62,7 +63,11 @@ Header across_link(const Header& sent, Port in_port) {
 }
 
 Trace trace(const Fabric& fabric, size_t node, const Header& packet) {
-  Tracer tracer(fabric);
+  return trace(fabric, node, packet, [](const Pipeline& at, const Header& input) { return interpret(at, input); });
+}
+
+Trace trace(const Fabric& fabric, size_t node, const Header& packet, const Interpret& run) {
+  Tracer tracer(fabric, run);
   tracer.enter(node, packet, false);
   return std::move(tracer.result);
 }

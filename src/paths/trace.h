@@ -1,6 +1,8 @@
 // Follows one packet through a network with the plain interpreter: the twin that the path table is tested against.
 #pragma once
 
+#include <functional>
+
 #include "model/interpreter.h"
 #include "paths/fabric.h"
 
@@ -40,5 +42,8 @@ struct Trace {
 
 // A packet loops if it comes to the same port twice with the same header, its time to live aside.
 Trace trace(const Fabric& fabric, size_t node, const Header& packet);
+// The same, with another interpreter.
+using Interpret = std::function<Run(const Pipeline&, const Header&)>;
+Trace trace(const Fabric& fabric, size_t node, const Header& packet, const Interpret& run);
 
 }  // namespace flowproof

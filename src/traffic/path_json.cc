@@ -16,6 +16,12 @@ Fate fate_of(std::span<const Passage::Exit> exits) {
 
 }  // namespace
 
+std::string packet_flow(const Header& packet) {
+  const std::string frame = openflow::header_text(packet);
+  const std::string tunnel = openflow::tunnel_text(packet);
+  return frame + (frame.empty() || tunnel.empty() ? "" : ",") + tunnel;
+}
+
 Json port_json(Port port) { return port == port::kNone ? Json() : Json(port); }
 
 Json to_json(const Fabric& fabric, const Hop& hop) {
@@ -47,6 +53,7 @@ Json to_json(const Fabric& fabric, const Trace& trace) {
       path["hops"].push_back(std::move(hop));
     }
     path["packet"] = openflow::header_text(across_link(way.packet, 0));
+    if (!way.packet.is_zero(field::kTunnel)) path["tunnel"] = openflow::tunnel_text(way.packet);
     if (way.by_chance) path["by_chance"] = true;
     paths.push_back(std::move(path));
   }

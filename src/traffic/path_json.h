@@ -6,6 +6,8 @@
 
 namespace flowproof {
 
+// A packet as `trace` takes it, tunnel fields included.
+std::string packet_flow(const Header& packet);
 // A port's number, or null for port::kNone.
 Json port_json(Port port);
 Json to_json(const Fabric& fabric, const Hop& hop);

@@ -202,7 +202,7 @@ class RandomPipeline {
 
 TEST(PathsInPipelines, AgreeWithTheTracerOnRandomOnes) {
   std::map<std::string, size_t> seen;
-  for (uint64_t seed = 1; seed <= (getenv("N") ? atoi(getenv("N")) : 60U); ++seed) {
+  for (uint64_t seed = 1; seed <= 60; ++seed) {
     SCOPED_TRACE(seed);
     RandomPipeline random(seed);
     const std::vector<std::string> flows = random.flows();
@@ -220,7 +220,8 @@ TEST(PathsInPipelines, AgreeWithTheTracerOnRandomOnes) {
       for (int i = 0; i < 100; ++i) {
         const Header packet = random.packet();
         ASSERT_EQ(listed_fates(paths, packet), traced_fates(bridge.fabric, packet))
-            << openflow::header_text(packet) << fmt::format("\n{}\n{}", fmt::join(flows, "\n"), fmt::join(groups, "\n"));
+            << openflow::header_text(packet)
+            << fmt::format("\n{}\n{}", fmt::join(flows, "\n"), fmt::join(groups, "\n"));
       }
       table.note(0, apply(bridge.pipeline, openflow::parse_flow(random.rule(1 + (seed % 5)))));
       table.refresh();
