@@ -2,8 +2,8 @@
 #include "base/text.h"
 #include "cli/path_commands.h"
 #include "cli/terminal.h"
-#include "inspect/first_packet.h"
 #include "inspect/saved_network.h"
+#include "model/first_packet.h"
 #include "traffic/path_json.h"
 
 namespace flowproof::cli {
@@ -25,11 +25,11 @@ Entering parse_entering(const SavedNetwork& network, std::string_view name, std:
 // Where fields that were left out keep a connection tracker from taking the packet, they are filled in.
 Trace follow(const SavedNetwork& network, Entering& start) {
   const Fabric& fabric = network.fabric;
-  Trace traced = trace(fabric, start.node, start.packet);
+  Trace traced = trace(fabric, start.node, start.packet, interpret_opener);
   const auto is_refused = [](const Trace::Way& way) { return way.ending.unknown == kOpensNoConnection; };
   if (std::ranges::none_of(traced.ways, is_refused)) return traced;
   start.assumed = make_opener(start.packet, parse_match(start.flow, network.files.switches[start.node].names));
-  return start.assumed.empty() ? traced : trace(fabric, start.node, start.packet);
+  return start.assumed.empty() ? traced : trace(fabric, start.node, start.packet, interpret_opener);
 }
 
 std::vector<Entering> read_packets(const SavedNetwork& network, const Input& input) {

@@ -79,9 +79,8 @@ class Machine {
   }
 
  private:
-  static constexpr bool kKeepsState = requires(Domain& domain, H& header) { domain.untrack(header); };
-
   friend Domain;  // which may run one action at a time
+  static constexpr bool kKeepsState = requires(Domain& domain, H& header) { domain.untrack(header); };
 
   // Open vSwitch's limits; past the first two it drops the packet.
   static constexpr int kMaxDepth = 64;
