@@ -1,6 +1,7 @@
 #include "paths/crossing.h"
 
 #include "model/validity.h"
+#include "paths/expiry.h"
 
 namespace flowproof {
 namespace {
@@ -80,12 +81,8 @@ void CrossingTally::drop(const Flock& flock) {
   const Flock::Past& past = flock.past;
   const DropCause cause = past.turned_back ? DropCause::kTurnedBack : past.by_last_rule;
   HeaderSet packets = flock.packets;
-  if (past.counted_down && cause != DropCause::kTurnedBack && cause != DropCause::kMiss) {
-    const auto running_out = [&](Protocol protocol, Slice ttl) {
-      return input_.where(packets_of(protocol)) & input_.where(term(ttl, 0, 0xfe));
-    };
-    const HeaderSet expiring =
-        running_out(Protocol::kIp, field::kIpTtl) | running_out(Protocol::kMpls, field::kMplsTtl);
+  if (past.countdowns > 0 && cause != DropCause::kTurnedBack && cause != DropCause::kMiss) {
+    const HeaderSet expiring = input_.where(short_lived(past.countdowns));
     drop(packets & expiring, flock.ports, DropCause::kExpired);
     packets -= expiring;
   }

@@ -2,19 +2,9 @@
 
 #include <fmt/core.h>
 
+#include "paths/expiry.h"
+
 namespace flowproof {
-namespace {
-
-template <class... Kinds>
-bool has_action(const Rule* rule) {
-  bool found = false;
-  if (rule == nullptr) return false;
-  for_each_action(rule->actions->list,
-                  [&](const Action& action) { found |= ((action.as<Kinds>() != nullptr) || ...); });
-  return found;
-}
-
-}  // namespace
 
 Fabric make_fabric(const Topology& topology, std::span<const Pipeline* const> pipelines) {
   Fabric fabric;
@@ -58,16 +48,15 @@ DropCause drop_cause(const RunFacts& run, const Header& input) {
   if (run.turned_back) return DropCause::kTurnedBack;
   const Rule* last = run.steps.empty() ? nullptr : run.steps.back().rule;
   if (last == nullptr) return DropCause::kMiss;
-  const bool labelled = eth::is_mpls(input.get(field::kEthType));
-  const auto counts_down = [](const Step& step) { return has_action<action::DecTtl, action::DecMplsTtl>(step.rule); };
-  const bool runs_out = labelled ? input.get(field::kMplsTtl) <= 1
-                                 : matches_any(packets_of(Protocol::kIp), input) && input.get(field::kIpTtl) <= 1;
-  if (runs_out && std::ranges::any_of(run.steps, counts_down)) return DropCause::kExpired;
+  unsigned countdowns = 0;
+  for (const Step& step : run.steps) countdowns += countdowns_in(step.rule);
+  if (matches_any(short_lived(countdowns), input)) return DropCause::kExpired;
   // FLOOD and NORMAL may rightly find nowhere to send a packet.
-  bool names_port = has_action<action::OutputToField>(last);
+  bool names_port = false;
   for_each_action(last->actions->list, [&](const Action& action) {
     const auto* output = action.as<action::Output>();
-    names_port |= output != nullptr && output->port < port::kFirstReserved;
+    names_port |=
+        output != nullptr ? output->port < port::kFirstReserved : action.as<action::OutputToField>() != nullptr;
   });
   return names_port ? DropCause::kDeadPort : DropCause::kRule;
 }

@@ -29,7 +29,7 @@ struct Flock {
     bool sent = false;    // whatever select groups have picked
     // These three say why, should nothing be sent.
     bool turned_back = false;
-    bool counted_down = false;
+    uint8_t countdowns = 0;
     DropCause by_last_rule = DropCause::kMiss;
 
     bool operator==(const Past&) const = default;

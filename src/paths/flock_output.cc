@@ -9,7 +9,9 @@ HeaderSet coming_from(const SetHeader& header, Port port) { return header.where(
 
 void mark_sent(Flock& flock, bool by_chance) {
   flock.past.copied = flock.past.sent = true;
-  flock.past.turned_back &= by_chance;
+  if (by_chance) return;
+  flock.past.turned_back = false;
+  flock.past.countdowns = 0;
 }
 
 void keep_any(Flock flock, Flocks& flocks) {

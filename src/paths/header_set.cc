@@ -33,26 +33,9 @@ struct Order {
     uint16_t level = 0;
     std::vector<Slice> slices{kMetadata};
     for (unsigned index = 16; index-- > 0;) slices.push_back(reg(index));
-    slices.insert(slices.end(), {at(kWireWords, 0, (kWords - kWireWords) * 64),
-                                 kEthDst,
-                                 kIpDst,
-                                 kIpv6Dst,
-                                 kEthType,
-                                 kVlanTci,
-                                 mpls_entry(0),
-                                 kIpProto,
-                                 kFragment,
-                                 kVlanIsService,
-                                 kInnerVlanIsService,
-                                 kDstPort,
-                                 kSrcPort,
-                                 kTcpFlags,
-                                 kIpTtl,
-                                 kInPort,
-                                 kEthSrc,
-                                 kIpSrc,
-                                 kIpv6Src,
-                                 at(0, 0, kWireWords * 64)});
+    slices.insert(slices.end(), {at(kWireWords, 0, (kWords - kWireWords) * 64), kEthDst, kIpDst, kIpv6Dst, kEthType,
+                                 kVlanTci, mpls_entry(0), kIpProto, kDstPort, kSrcPort, at(kTcpFlags.word(), 0, 64),
+                                 kInPort, kEthSrc, kIpSrc, kIpv6Src, at(0, 0, kWireWords * 64)});
     for (const Slice slice : slices) {
       for (unsigned bit = slice.offset + slice.width; bit-- > slice.offset;) {
         if (placed.test(bit)) continue;

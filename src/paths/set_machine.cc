@@ -1,6 +1,7 @@
 #include "paths/set_machine.h"
 
 #include "paths/commitments.h"
+#include "paths/expiry.h"
 #include "paths/flock_output.h"
 
 namespace flowproof {
@@ -66,14 +67,6 @@ Flocks alone(Flock flock) {
   Flocks flocks;
   flocks.push_back(std::move(flock));
   return flocks;
-}
-
-// What drop_cause() would make of a packet that has taken this rule last.
-DropCause cause_after(const Rule* rule, uint64_t ttl) {
-  Header input;
-  input.set(field::kEthType, eth::kIpv4);
-  input.set(field::kIpTtl, ttl);
-  return drop_cause({.steps = {{.rule = rule}}}, input);
 }
 
 }  // namespace
@@ -215,11 +208,11 @@ class SetMachine::Pass {
     const Site site{call, entrance.position};
     finish(entrance.honours_miss ? miss(std::move(missed)) : std::move(missed), site);
     for (auto& [rule, lot] : lots) {
-      const DropCause cause = cause_after(rule, UINT8_MAX);
-      const bool counts_down = cause_after(rule, 0) == DropCause::kExpired;
+      const DropCause cause = drop_cause({.steps = {{.rule = rule}}}, {});
+      const unsigned countdowns = countdowns_in(rule);
       for (Flock& flock : lot) {
         flock.past.by_last_rule = cause;
-        flock.past.counted_down |= counts_down;
+        flock.past.countdowns = std::min<unsigned>(flock.past.countdowns + countdowns, UINT8_MAX);
       }
       execute(rule->actions->list, std::move(lot), site);
     }

@@ -14,6 +14,7 @@ from rig.lab import Lab, write_network
 from rig.ovn import Cloud, Ovn
 
 CONTROLLER = 65533
+STRICT_NAMES = [("udp", ",tp_", ",udp_"), ("sctp", ",tp_", ",sctp_"), ("icmp6", ",icmp_", ",icmpv6_")]
 
 
 def one_switch(folder, flows):
@@ -27,10 +28,11 @@ def traces_of(network, flows):
 
 
 def check_examples(network):
-    """Each path's example must take it. `trace` follows some that `paths` does not."""
+    """Each path's example must take it. `trace` follows some that `paths` does not, and a flow has no words for
+    what lies under a label."""
     report = flowproof("paths", network, "--all", "--limit", "0")
     assert report["summary"].items() >= flowproof("paths", network)["summary"].items()
-    known = [path for path in report["paths"] if path["end"] != "unknown"]
+    known = [path for path in report["paths"] if path["end"] != "unknown" and "mpls" not in path["example"]["flow"]]
     for path, trace in zip(known, traces_of(network, [path["example"]["flow"] for path in known]), strict=True):
         assert (path["end"], path["hops"][0]["out_port"]) in [
             (way["end"], way["hops"][0]["out_port"]) for way in trace["paths"]], path["example"]
@@ -72,15 +74,15 @@ def test_the_public_dumps_are_followed(data, tmp_path):
         network = tmp_path / dump.stem
         network.mkdir()
         shutil.copy(dump, network / "s.flows")
-        done = subprocess.run([FLOWPROOF, "paths", network], capture_output=True, text=True)
-        if "holds the flows of several switches" not in done.stderr:
-            ends.update(path["end"] for path in check_examples(network)["paths"])
+        ends.update(path["end"] for path in check_examples(network)["paths"])
     assert ends["delivered"] > 20 and ends["dropped"] > 5
 
 
 def by_the_switch(lab, flow, choices):
     """The rules that Open vSwitch's own trace takes, as (table, priority), and the ports that it sends to."""
     rules, ports = set(), set()
+    for protocol, short, strict in STRICT_NAMES:
+        flow = flow.replace(short, strict) if flow.startswith(protocol) else flow
     # It follows a select group only if it is told the hash.
     for text in lab.calls(*(["ofproto/trace", "br-int", f"{flow},dp_hash={number}"] for number in choices)):
         rules |= {(int(table), int(priority))
@@ -115,7 +117,6 @@ def test_traces_agree_with_open_vswitch_under_ovn(stack, tmp_path):
     for flow, trace in zip(flows, traces_of(network, flows), strict=True):
         if any(way["end"] == "unknown" for way in trace["paths"]):
             seen["unknown"] += 1
-            print([way.get("reason") for way in trace["paths"]], flow)
             continue
         actions = " ".join(rule["actions"] for way in trace["paths"] for rule in way["hops"][0]["rules"])
         assert by_us(trace) == by_the_switch(lab, flow, range(1, 17) if "group:" in actions else [1]), flow

@@ -328,5 +328,15 @@ TEST(PathsInPipelines, BlameTheTimeToLiveOnlyOfPacketsThatHaveOne) {
   }
 }
 
+TEST(PathsInPipelines, SeeNoBlackHoleWhereALifeEndsAtTheSecondRouterOrUnderALabel) {
+  const Bridge bridge(kPorts, {"ip,actions=dec_ttl,resubmit(,1)", "mpls,actions=pop_mpls:0x800,resubmit(,1)",
+                               "table=1,ip,actions=dec_ttl,output:1"});
+  const std::vector<Path> paths = paths_of(PathTable(bridge.fabric));
+  EXPECT_TRUE(std::ranges::none_of(paths, &Path::is_black_hole));
+  const Header packet = parse_packet("in_port=2,ip,nw_ttl=2");
+  EXPECT_EQ(traced_fates(bridge.fabric, packet), std::set<std::string>{"its time to live runs out"});
+  EXPECT_EQ(listed_fates(paths, packet), traced_fates(bridge.fabric, packet));
+}
+
 }  // namespace
 }  // namespace flowproof::testing
