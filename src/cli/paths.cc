@@ -45,9 +45,9 @@ struct Question {
 
   bool is_asked() const { return from || to || needs_every_path(); }
   bool needs_every_path() const { return all || !via.empty() || !avoiding.empty(); }
-  Detail detail() const {
-    if (all) return Detail::kEverything;
-    return is_asked() ? Detail::kDelivered : Detail::kFindings;
+  PathDetail detail() const {
+    if (all) return PathDetail::kEverything;
+    return is_asked() ? PathDetail::kDelivered : PathDetail::kFindings;
   }
   bool takes(const Path& path) const {
     const auto passes = [&](size_t node) { return std::ranges::count(path.hops, node, &Hop::node) != 0; };

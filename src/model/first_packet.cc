@@ -30,7 +30,7 @@ Run interpret_opener(const Pipeline& pipeline, const Header& packet) {
       run.doubt->what == kOpensNoConnection) {
     return run;
   }
-  Passage tracked = SwitchState().send(pipeline, {packet});
+  Journey tracked = SwitchState().send(pipeline, {packet});
   // A real switch has learned more addresses than an empty one.
   if (tracked.run.doubt || !tracked.strangers.empty()) return run;
   if (pipeline.graph().is_entry_only(0)) drop_repeated_steps(tracked.run);

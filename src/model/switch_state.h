@@ -18,9 +18,6 @@ struct Station {
   bool operator==(const Station&) const = default;
 };
 
-// paths/trace.h has a type of the same name, and the linker must not take one for the other.
-inline namespace stateful {
-
 // What became of one packet.
 struct Journey {
   // Its steps name only rules of the pipeline. Where chance has a part, they are those of every outcome.
@@ -40,8 +37,6 @@ struct Journey {
 
   bool passed(const Rule* rule) const { return run.took(rule) || std::ranges::count(clauses, rule) != 0; }
 };
-
-}  // namespace stateful
 
 class SwitchState {
  public:

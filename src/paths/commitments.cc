@@ -4,7 +4,7 @@
 
 #include "model/validity.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 void Commitments::add(const HeaderSet& packets, Commitment commitment, bool replaces) {
   using namespace field;
@@ -44,4 +44,4 @@ void Commitments::end_trial() {
   trials_.pop_back();
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

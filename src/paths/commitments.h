@@ -4,7 +4,7 @@
 
 #include "paths/flock_action.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 class Commitments {
  public:
@@ -22,4 +22,4 @@ class Commitments {
   std::vector<size_t> trials_;
 };
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -3,7 +3,7 @@
 #include "model/validity.h"
 #include "paths/expiry.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 const Header& frame_words() {
@@ -46,7 +46,7 @@ void CrossingTally::leave(const Flock& flock, Port port, const SetHeader& sent, 
   copies_ |= flock.past.copied || how.by_chance;
   const bool is_link = node_.links.contains(port);
   const auto add = [&](Sets& sets, const HeaderSet& packets) {
-    const bool only_counts = detail_ == Detail::kFindings && how.is_last && !is_link;
+    const bool only_counts = detail_ == PathDetail::kFindings && how.is_last && !is_link;
     only_counts ? sets.add_ports_of(packets, flock.ports) : sets.add(packets);
   };
   if (is_first_ && !is_link && !staying.empty() && staying == from_port(port))
@@ -91,7 +91,7 @@ void CrossingTally::drop(const Flock& flock) {
 
 void CrossingTally::drop(const HeaderSet& packets, const HeaderSet& ports, DropCause cause) {
   const bool is_meant = cause == DropCause::kRule || cause == DropCause::kExpired;
-  if (detail_ != Detail::kEverything && (is_meant || (is_first_ && cause != DropCause::kDeadPort))) {
+  if (detail_ != PathDetail::kEverything && (is_meant || (is_first_ && cause != DropCause::kDeadPort))) {
     dropped_[cause].add_ports_of(packets, ports);
   } else {
     dropped_[cause].add(packets);
@@ -122,4 +122,4 @@ Crossing CrossingTally::finish() {
   return crossing;
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

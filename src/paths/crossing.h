@@ -4,7 +4,7 @@
 #include "paths/flock.h"
 #include "paths/switch_model.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 struct Crossing {
   struct Exit {
@@ -29,7 +29,7 @@ struct Sending {
 class CrossingTally {
  public:
   // `input` is the header as it came to the switch.
-  CrossingTally(const Fabric::Node& node, const SetHeader& input, bool is_first, Detail detail)
+  CrossingTally(const Fabric::Node& node, const SetHeader& input, bool is_first, PathDetail detail)
       : node_(node), input_(input), is_first_(is_first), detail_(detail) {}
 
   // A copy of each packet leaves as `sent`, unless it is among `staying`.
@@ -69,7 +69,7 @@ class CrossingTally {
   const Fabric::Node& node_;
   SetHeader input_;
   bool is_first_;
-  Detail detail_;
+  PathDetail detail_;
   bool copies_ = false;
   std::vector<Way> ways_;
   boost::unordered_flat_map<uint64_t, size_t> way_by_hash_;
@@ -78,4 +78,4 @@ class CrossingTally {
   Sets taken_back_;
 };
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

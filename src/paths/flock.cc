@@ -2,7 +2,7 @@
 
 #include <bit>
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 using Members = std::vector<Flock*>;
@@ -145,4 +145,4 @@ void join_ports(Flocks& flocks, const HeaderSet& entry_ports) {
   drop_emptied(flocks);
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

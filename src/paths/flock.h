@@ -7,7 +7,7 @@
 #include "paths/fabric.h"
 #include "paths/set_header.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 struct Flock {
   // What a clone or a ct action puts back afterwards.
@@ -59,4 +59,4 @@ void join_equal(Flocks& flocks);
 // port. Otherwise each port would meet each destination on its own.
 void join_ports(Flocks& flocks, const HeaderSet& entry_ports);
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -2,7 +2,7 @@
 
 #include "model/machine.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 class FlockDomain {
@@ -113,4 +113,4 @@ void recirculate(const Pipeline& pipeline, Flock flock, const Surroundings& arou
   FlockDomain::run(pipeline, nullptr, std::move(flock), around, take);
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

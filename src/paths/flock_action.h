@@ -6,7 +6,7 @@
 
 #include "paths/flock.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 // What a ct action has told the connection tracker: the zone, mark and label in `header`.
 struct Commitment {
@@ -41,4 +41,4 @@ void run_action(const Pipeline& pipeline, const Action& action, Flock flock, con
 // The same for the recirculation that a select group needs.
 void recirculate(const Pipeline& pipeline, Flock flock, const Surroundings& around, const TakeEffect& take);
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -4,7 +4,7 @@
 
 #include "model/interpreter.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 const HeaderSet& FlockLookup::ports_of(const HeaderSet& packets) {
   const auto [known, is_new] = ports_.try_emplace(packets.root());
@@ -34,4 +34,4 @@ void FlockLookup::divide(SwitchModel& model, TableId table, const SetHeader& hea
   }
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -4,7 +4,7 @@
 #include "paths/flock.h"
 #include "paths/switch_model.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 // It remembers what it has worked out, so no rule may change while it lives.
 class FlockLookup {
@@ -23,4 +23,4 @@ class FlockLookup {
   boost::unordered_flat_map<uint64_t, Lookup> wholes_;  // where all packets with such a header fare alike
 };
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -2,7 +2,7 @@
 
 #include "model/machine.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 HeaderSet coming_from(const SetHeader& header, Port port) { return header.where(term(field::kInPort, port)); }
@@ -151,4 +151,4 @@ void FlockOutput::output_to_field(Flock flock, Slice field, Sending how, Flocks&
   keep_any(std::move(flock), after);
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -4,7 +4,7 @@
 #include "paths/crossing.h"
 #include "paths/flock_action.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 class FlockOutput {
  public:
@@ -37,4 +37,4 @@ class FlockOutput {
 // Divides a flock by the value of a slice that lies in one word.
 std::vector<std::pair<uint64_t, Flock>> by_value(Flock flock, Slice slice);
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

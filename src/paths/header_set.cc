@@ -97,12 +97,28 @@ class HeaderSet::Trie {
 
   HeaderSet below(size_t depth, std::span<const Match*> matches) const {
     if (matches.empty()) return {};
-    if (depth == levels.size()) return common_end;
-    const unsigned bit = kOrder.bit_at[levels[depth]];
-    const size_t ones = std::ranges::partition(matches, [&](const Match* one) { return !bit_of(*one, bit); }).size();
-    const HeaderSet low = below(depth + 1, matches.first(matches.size() - ones));
-    const HeaderSet high = below(depth + 1, matches.last(ones));
-    return HeaderSet(diagram::node(levels[depth], low.root_, high.root_));
+    // Those that agree down to some bit, or a lone one, are a run of nodes with one way on.
+    size_t fork = matches.size() == 1 ? levels.size() : depth;
+    size_t ones = 0;
+    for (; fork < levels.size(); ++fork) {
+      const unsigned bit = kOrder.bit_at[levels[fork]];
+      const auto terms = matches[0]->terms();
+      const size_t index = std::ranges::find(terms, bit / 64, &Term::word) - terms.begin();
+      const auto is_zero = [&](const Match* one) { return (one->terms()[index].value >> (bit % 64) & 1) == 0; };
+      ones = std::ranges::partition(matches, is_zero).size();
+      if (ones != 0 && ones != matches.size()) break;
+    }
+    HeaderSet rest = common_end;
+    if (fork < levels.size()) {
+      const HeaderSet low = below(fork + 1, matches.first(matches.size() - ones));
+      const HeaderSet high = below(fork + 1, matches.last(ones));
+      rest = HeaderSet(diagram::node(levels[fork], low.root_, high.root_));
+    }
+    while (fork-- > depth) {
+      const bool one = bit_of(*matches[0], kOrder.bit_at[levels[fork]]);
+      rest = HeaderSet(diagram::node(levels[fork], one ? 0 : rest.root_, one ? rest.root_ : 0));
+    }
+    return rest;
   }
 
   std::vector<uint16_t> levels;
@@ -276,8 +292,9 @@ HeaderSet HeaderSet::given(const Cube& constants, const Header& derived, const F
 bool HeaderSet::depends_on_port() const {
   boost::unordered_flat_set<int> seen;
   const auto below = [&](const auto& self, int id) -> bool {
-    if (id <= 1 || diagram::level(id) > kLastPortLevel || !seen.insert(id).second) return false;
-    return diagram::level(id) >= kFirstPortLevel || self(self, diagram::low(id)) || self(self, diagram::high(id));
+    if (id <= 1 || diagram::level(id) > kLastPortLevel) return false;
+    if (diagram::level(id) >= kFirstPortLevel) return true;
+    return seen.insert(id).second && (self(self, diagram::low(id)) || self(self, diagram::high(id)));
   };
   return below(below, root_);
 }

@@ -4,6 +4,9 @@
 
 namespace flowproof {
 
+using flocking::Crossing;
+using flocking::SetMachine;
+
 // Packets that have left their parent's switch in one way. They either come to another switch, or their path ends.
 struct PathTable::Branch {
   Branch* parent = nullptr;
@@ -197,11 +200,13 @@ void PathTable::refresh() {
       affected.headers = HeaderSet::all();
     }
     if (affected.headers.empty()) continue;
+    const bool reads_port = !affected.bits.is_zero(field::kInPort);
     for (Branch* arrival : arrivals_[node]) {
-      TracedHeader header({}, arrival->incoming.rewrite);
-      if (arrival->incoming.in_port) header.write(term(field::kInPort, *arrival->incoming.in_port));
-      HeaderSet part =
-          arrival->packets & header.where(affected.headers, affected.bits).among_ports(arrival->incoming.entry_ports);
+      const Incoming& incoming = arrival->incoming;
+      TracedHeader header({}, incoming.rewrite);
+      if (incoming.in_port) header.write(term(field::kInPort, *incoming.in_port));
+      const HeaderSet moved = header.where(affected.headers, affected.bits);
+      HeaderSet part = arrival->packets & (reads_port ? moved.among_ports(incoming.entry_ports) : moved);
       if (!part.empty()) doubtful.emplace_back(arrival, std::move(part));
     }
   }

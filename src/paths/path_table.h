@@ -15,7 +15,9 @@
 
 namespace flowproof {
 
+namespace flocking {
 class SetMachine;
+}
 
 struct Path {
   std::vector<Hop> hops;  // the first one's input port is zero: see `headers`
@@ -39,7 +41,7 @@ class PathTable {
     // When paths multiply, as in a broadcast storm, packets are no longer followed from where others like them have
     // been. Every ending is still found, and some loop if there is any; but the table cannot be refreshed.
     bool may_abridge = false;
-    Detail detail = Detail::kEverything;  // less is much quicker, but the table cannot be refreshed
+    PathDetail detail = PathDetail::kEverything;  // less is much quicker, but the table cannot be refreshed
     Match tunnel;  // the tunnel fields that packets enter with; those that it leaves out are zero
     // The work for one set of packets in one switch, for each of its rules and ports. Past it, they end as unknown.
     size_t max_steps_per_rule = 100;
@@ -97,15 +99,15 @@ class PathTable {
   size_t branches_left_;
   size_t abridges_at_;  // branches left
   size_t max_steps_per_rule_;
-  Detail detail_;
+  PathDetail detail_;
   size_t loops_ = 0;
   bool is_abridged_ = false;
   std::map<size_t, std::vector<Visit>> visits_;  // by switch, from the root that is being followed
   size_t refreshes_ = 0;
   std::vector<SwitchModel> models_;
-  std::unique_ptr<SetMachine> machine_;         // while packets are being followed
-  std::vector<std::unique_ptr<Branch>> roots_;  // null for a switch without edge ports
-  std::vector<std::set<Branch*>> arrivals_;     // by switch
+  std::unique_ptr<flocking::SetMachine> machine_;  // while packets are being followed
+  std::vector<std::unique_ptr<Branch>> roots_;     // null for a switch without edge ports
+  std::vector<std::set<Branch*>> arrivals_;        // by switch
   std::map<size_t, Pending> pending_;
 };
 

@@ -2,7 +2,7 @@
 
 #include <bit>
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 enum class Edit : uint8_t { kWrite, kCopy, kDecrement };
@@ -278,4 +278,4 @@ HeaderSet SetHeader::where_equal(const SetHeader& other, Slice slice) const {
   });
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -11,7 +11,7 @@
 #include "base/random.h"
 #include "paths/traced_header.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 // The words of some headers, and what has been worked out about them. It must outlive those headers.
 class WordPool {
@@ -102,4 +102,4 @@ uint64_t key_for(Values... values) {
   return scramble(key);
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -4,7 +4,7 @@
 #include "paths/expiry.h"
 #include "paths/flock_output.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 namespace {
 
 // Where in a pipeline actions run.
@@ -503,4 +503,4 @@ Crossing SetMachine::run(const Fabric::Node& node, SwitchModel& model, const Hea
   return Pass(*this, node, model, incoming, input, options).run(std::move(flock));
 }
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -8,14 +8,14 @@
 #include "paths/crossing.h"
 #include "paths/flock_lookup.h"
 
-namespace flowproof {
+namespace flowproof::flocking {
 
 // It remembers what it has worked out, so no rule may change while it lives.
 class SetMachine {
  public:
   struct Options {
     size_t max_steps = SIZE_MAX;  // lookups of flocks; packets that are still on their way then end as unknown
-    Detail detail = Detail::kEverything;
+    PathDetail detail = PathDetail::kEverything;
   };
 
   Crossing run(const Fabric::Node& node, SwitchModel& model, const HeaderSet& packets, const Incoming& incoming,
@@ -28,4 +28,4 @@ class SetMachine {
   FlockLookup lookup_;
 };
 
-}  // namespace flowproof
+}  // namespace flowproof::flocking

@@ -30,7 +30,7 @@ struct Behaviour {
 };
 
 // Which paths need their headers. Of the others only the entry ports are right, which is enough for counting them.
-enum class Detail : uint8_t {
+enum class PathDetail : uint8_t {
   kFindings,   // loops, black holes, and what the model cannot follow
   kDelivered,  // those too
   kEverything,

@@ -210,7 +210,7 @@ TEST(PathsInPipelines, AgreeWithTheTracerOnRandomOnes) {
     Bridge bridge(RandomPipeline::kManyPorts, flows, groups);
     bridge.pipeline.miss = seed % 4 == 0 ? Miss::kController : Miss::kDrop;
     PathTable table(bridge.fabric);
-    ASSERT_EQ(counts_of(PathTable(bridge.fabric, {.detail = Detail::kFindings})), counts_of(table));
+    ASSERT_EQ(counts_of(PathTable(bridge.fabric, {.detail = PathDetail::kFindings})), counts_of(table));
     for (int round = 0; round < 2; ++round) {
       const std::vector<Path> paths = paths_of(table);
       std::map<std::string, size_t> counts;
