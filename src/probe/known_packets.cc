@@ -1,9 +1,8 @@
 #include "probe/known_packets.h"
 
 #include "base/parallel.h"
-#include "model/validity.h"
-#include "probe/answers.h"
 #include "probe/draw.h"
+#include "probe/fitting.h"
 
 namespace flowproof {
 namespace {
@@ -21,6 +20,18 @@ bool commits(const Actions& actions) {
     found |= track != nullptr && track->commit;
   });
   return found;
+}
+
+// The bits of marks and labels that the actions set.
+Header marks_set_by(const Actions& actions) {
+  Header bits;
+  for_each_action(actions.list, [&](const Action& one) {
+    const auto* write = one.as<action::Write>();
+    if (write != nullptr) write->bits.write_to(bits);
+  });
+  Header marks;
+  for (const Slice slice : {kCtMark, kCtLabel}) marks.copy(slice, bits, slice);
+  return marks;
 }
 
 Header as_unicast(Header packet) {
@@ -126,7 +137,15 @@ struct KnownPackets::Way {
 
 KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> vantages, std::span<const Header> packets,
                            unsigned threads)
-    : pipeline_(pipeline), state_bits_(state_bits_of(pipeline.rules())) {
+    : pipeline_(pipeline) {
+  const std::vector<const Rule*> rules = pipeline.rules();
+  state_bits_ = state_bits_of(rules);
+  for (const Rule* rule : rules) {
+    if (rule->actions->footprint.has_state && marks_set_by(*rule->actions) != Header{}) {
+      marking_[rule->match.value(kMetadata)].push_back(rule);
+    }
+  }
+
   constexpr size_t kBatch = 2048;
   for (size_t first = 0; first < packets.size(); first += kBatch) {
     const auto batch = packets.subspan(first, std::min(kBatch, packets.size() - first));
@@ -145,8 +164,8 @@ KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> va
     }
   }
   if (vantages.empty()) return;
-  explore(vantages);
-  wander(vantages);
+  explore(rules, vantages);
+  wander(rules, vantages);
 }
 
 KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
@@ -244,11 +263,11 @@ void KnownPackets::add_door(uint64_t key, const Door& door) {
 }
 
 // A firewall drops every lone packet that comes from outside, so none of those is a probe. Yet replies come that way.
-void KnownPackets::explore(std::span<const Vantage> vantages) {
+void KnownPackets::explore(RuleSpan rules, std::span<const Vantage> vantages) {
   constexpr size_t kTries = 6;
   Random random(1);
   size_t tries_left = 512 + (pipeline_.size() / 16);
-  for (const Rule* rule : pipeline_.rules()) {
+  for (const Rule* rule : rules) {
     if (!rule->actions->footprint.has_state || by_rule_.contains(rule) || !pipeline_.graph().is_reachable(rule->table))
       continue;
     if ((rule->match.value(kCtState) & ~uint64_t{ct::kNew | ct::kTracked}) != 0 || !passing_like(*rule).empty())
@@ -264,12 +283,11 @@ void KnownPackets::explore(std::span<const Vantage> vantages) {
 }
 
 // Fits known packets to rules at random, and keeps those that pass a new rule. In a large pipeline few would.
-void KnownPackets::wander(std::span<const Vantage> vantages) {
+void KnownPackets::wander(RuleSpan rules, std::span<const Vantage> vantages) {
   constexpr size_t kLargest = 2000;
   constexpr size_t kTriesForARule = 16;
   constexpr size_t kMostTries = 4096;
   if (pipeline_.size() > kLargest) return;
-  const std::vector<const Rule*> rules = pipeline_.rules();
   Random random(2);
   for (size_t i = 0; i < std::min(kTriesForARule * rules.size(), kMostTries); ++i) {
     const Rule& rule = *random.pick(rules);
@@ -382,6 +400,16 @@ const Header* KnownPackets::any_opener(Random& random) const {
   return committing_.empty() ? nullptr : &packets_[random.pick(by_rule_.at(random.pick(committing_)).ranked).second];
 }
 
+const Rule* KnownPackets::any_marker(const Rule& rule, Random& random) const {
+  auto entry = marking_.find(rule.match.value(kMetadata));
+  if (entry == marking_.end()) entry = marking_.find(0);
+  if (entry == marking_.end()) return nullptr;
+  const Rule* marker = random.pick(entry->second);
+  const Header marks = marks_set_by(*marker->actions);
+  const auto is_wanted = [&](const Term& term) { return (term.value & marks.words[term.word]) != 0; };
+  return marker != &rule && std::ranges::any_of(rule.match.terms(), is_wanted) ? marker : nullptr;
+}
+
 std::vector<const Header*> KnownPackets::teaching_normal(uint16_t vlan) const {
   constexpr size_t kMost = 8;
   std::vector<const Header*> packets;
@@ -391,44 +419,6 @@ std::vector<const Header*> KnownPackets::teaching_normal(uint16_t vlan) const {
     packets.push_back(&packets_[entry->second]);
   }
   return packets;
-}
-
-bool fit_to(const Match& match, const Header* arrival, Header& packet, Random& random) {
-  const Header before = packet;
-  Cube wanted;
-  for (const Term& term : match.terms()) {
-    if (term.word >= kInputWords) continue;
-    // What came right needs no change, even if the packet was sent otherwise.
-    uint64_t mask = term.mask;
-    if (arrival != nullptr) mask &= arrival->words[term.word] ^ term.value;
-    wanted.narrow(Term{term.word, term.value & mask, mask});
-  }
-  constexpr std::array kOriginals{std::pair(kCtProto, kIpProto),   std::pair(kCtIpSrc, kIpSrc),
-                                  std::pair(kCtIpDst, kIpDst),     std::pair(kCtIpv6Src, kIpv6Src),
-                                  std::pair(kCtIpv6Dst, kIpv6Dst), std::pair(kCtSrcPort, kSrcPort),
-                                  std::pair(kCtDstPort, kDstPort)};
-  const Cube whole(match);
-  for (const auto& [original, plain] : kOriginals) {
-    if (whole.mask.is_zero(original) || !whole.mask.is_zero(plain)) continue;
-    wanted.value.copy(plain, whole.value, original);
-    wanted.mask.copy(plain, whole.mask, original);
-  }
-  wanted.write_to(packet);
-
-  // Another protocol has fields that this packet had no values for.
-  if (packet.get(kEthType) != before.get(kEthType)) {
-    Cube kept(match.keep(input_bits({.tunnels = true})));
-    for (const Slice slice : {kInPort, kEthSrc, kEthDst, kVlanTci, kEthType})
-      kept.narrow(term(slice, packet.get(slice)));
-    const std::optional<Header> drawn = draw_packet(kept, {.in_ports = {port::kLocal}}, random);
-    if (!drawn) return false;
-    std::copy_n(drawn->words.begin(), kWireWords, packet.words.begin());
-  } else if (is_ip(packet) && packet.get(kIpProto) != before.get(kIpProto)) {
-    const Tuple tuple = with_protocol(Tuple::of(before), static_cast<uint8_t>(packet.get(kIpProto)), random);
-    packet = carrying(packet, tuple, Turn::kOpening);
-    match.keep(input_bits({})).write_to(packet);
-  }
-  return make_valid(packet);
 }
 
 }  // namespace flowproof

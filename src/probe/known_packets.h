@@ -45,6 +45,8 @@ class KnownPackets {
   std::vector<const Door*> doors(uint16_t zone, const Tuple& tuple, bool opening, const Header& unlike) const;
   // One that opens a connection, each rule that commits having the same chance; null if there is none.
   const Header* any_opener(Random& random) const;
+  // A rule that may store the mark or label that this one wants; null if there is none.
+  const Rule* any_marker(const Rule& rule, Random& random) const;
   std::vector<const Header*> teaching_rules() const { return packets_at(teaching_rules_); }
   // Packets whose source address NORMAL learns, on this VLAN first.
   std::vector<const Header*> teaching_normal(uint16_t vlan) const;
@@ -61,8 +63,8 @@ class KnownPackets {
   Way way_of(const Header& packet) const;
   void add(const Header& packet, const Way& way);
   void add_door(uint64_t key, const Door& door);
-  void explore(std::span<const Vantage> vantages);
-  void wander(std::span<const Vantage> vantages);
+  void explore(RuleSpan rules, std::span<const Vantage> vantages);
+  void wander(RuleSpan rules, std::span<const Vantage> vantages);
   uint64_t family_of(const Rule& rule) const;
   void add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most, std::vector<const Header*>& to) const;
   template <size_t kSize>
@@ -80,12 +82,9 @@ class KnownPackets {
   std::array<Best<16>, 256> by_table_;
   boost::unordered_flat_map<uint64_t, std::vector<Door>> doors_;
   std::vector<const Rule*> committing_;
+  boost::unordered_flat_map<uint64_t, std::vector<const Rule*>> marking_;  // by the metadata that they match
   Best<32> teaching_rules_;
   std::map<std::pair<uint16_t, Port>, uint32_t> teaching_normal_;  // by VLAN and input port
 };
-
-// Changes the packet's fields so that it may come to the rule's table as the rule wants it, given how it came there.
-// False if no packet has the resulting header.
-bool fit_to(const Match& match, const Header* arrival, Header& packet, Random& random);
 
 }  // namespace flowproof

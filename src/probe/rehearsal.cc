@@ -62,6 +62,10 @@ void Rehearsal::try_likely(std::vector<const Header*>& seeds, const Header* hint
 void Rehearsal::try_at_random(std::vector<const Header*> seeds) {
   for (const Header* packet : known_.teaching_rules()) seeds.push_back(packet);
   for (; !is_over(); ++setting_.runs) {
+    if (const Rule* marker = seeds.empty() || random_.chance(0.5) ? nullptr : known_.any_marker(rule_, random_)) {
+      try_after_marking(*marker, *random_.pick(seeds));
+      continue;
+    }
     // Only a later packet of its connection may come near the rule.
     if (const Header* opener = random_.chance(0.3) ? known_.any_opener(random_) : nullptr) {
       const Header packet = random_.chance(0.5) ? *opener : varied(*opener, *known_.any_opener(random_));
@@ -140,6 +144,7 @@ std::optional<Rehearsal::Subject> Rehearsal::subject_from(Header packet) {
     const Journey::Arrival* arrival = nearest_arrival(passage, distance);
     if (!is_fitted) {
       if (!fit_to(rule_.match, arrival != nullptr ? &arrival->header : nullptr, packet, random_)) return std::nullopt;
+      if (distance != 0) fit_through_moves(rule_.match, passage.run, packet);
       if (!is_sound && is_ip(packet))
         packet = carrying(packet, opening_tuple(Tuple::of(packet), random_), Turn::kOpening);
       if (packet != subject.packet) continue;
@@ -156,8 +161,27 @@ std::optional<Rehearsal::Subject> Rehearsal::subject_from(Header packet) {
   }
 }
 
-// With some fields of another packet, or new ones.
+// One that the rule's packets may meet, with it or without it.
+const Rule* Rehearsal::any_later_rule() {
+  const Pipeline& pipeline = setting_.pipeline;
+  const auto& [id, table] =
+      *std::next(pipeline.tables().begin(), static_cast<ptrdiff_t>(random_.below(pipeline.tables().size())));
+  if (!pipeline.graph().leads_to(rule_.table, id)) return nullptr;
+  Cube cube;
+  cube.narrow(rule_.match.in_word(kMetadata.word()));
+  const std::vector<const Rule*> rules = table.overlapping(cube);
+  return rules.empty() ? nullptr : random_.pick(rules);
+}
+
+// With some fields of another packet or of another rule, or new ones.
 Header Rehearsal::varied(Header packet, const Header& other) {
+  constexpr size_t kLargestForRules = 5000;
+  if (const Rule* later = setting_.pipeline.size() <= kLargestForRules ? any_later_rule() : nullptr) {
+    if (Header fitted = packet; fit_to(later->match, nullptr, fitted, random_)) packet = fitted;
+  }
+  if (random_.chance(0.15)) {
+    for (const Slice way_in : {kInPort, kTunnel}) packet.copy(way_in, other, way_in);
+  }
   if (random_.chance(0.2)) packet.copy(kEthDst, other, kEthDst);
   if (random_.chance(0.1)) packet.set(kEthDst, uint64_t{0x02} << 40 | random_.next() >> 24);
   if (!is_ip(packet)) return packet;

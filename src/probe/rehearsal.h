@@ -4,6 +4,7 @@
 
 #include "probe/answers.h"
 #include "probe/dialogue.h"
+#include "probe/fitting.h"
 #include "probe/known_packets.h"
 
 namespace flowproof {
@@ -36,6 +37,7 @@ class Rehearsal {
   void try_at_random(std::vector<const Header*> seeds);
   std::optional<Subject> subject_from(Header packet);
   const Journey::Arrival* nearest_arrival(const Journey& passage, int& distance) const;
+  const Rule* any_later_rule();
   Header varied(Header packet, const Header& other);
   void try_lessons(const Subject& subject);
   void use_lessons(const Dialogue& taught, const Header& teacher);
@@ -53,6 +55,7 @@ class Rehearsal {
   bool keeps_match(const Header& before, const Header& after) const;
   void converse(const Dialogue& opened, const Header& opener, const Header& later, const Subject& subject);
   std::vector<Header> answer(Dialogue& dialogue, const Header& opener, std::vector<Visit> waiting);
+  void try_after_marking(const Rule& marker, const Header& carrier);
   void follow_up(const Dialogue& dialogue, std::span<const Header> packets);
 
   Dialogue::Setting& setting_;

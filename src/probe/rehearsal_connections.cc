@@ -29,7 +29,17 @@ std::vector<Visit> opened_by(const Dialogue& dialogue) {
   return opened;
 }
 
-// A packet that was delivered, for choice not back where it came from.
+// Puts the destination of `like` in the place of an address.
+void readdress(Header& packet, const Tuple::Address& address, const Tuple& like) {
+  Tuple tuple = Tuple::of(packet);
+  if (!is_ip(packet) || tuple.ipv6 != like.ipv6) return;
+  for (Tuple::Address* end : {&tuple.source, &tuple.destination}) {
+    if (*end == address) *end = like.destination;
+  }
+  tuple.write_to(packet);
+}
+
+// One that left by a port, in either switch.
 const Emission* delivery_of(const Dialogue& dialogue, Random& random) {
   for (const Journey* passage : {&dialogue.last(), &dialogue.last_without()}) {
     std::vector<const Emission*> deliveries;
@@ -54,7 +64,23 @@ void Rehearsal::try_as_opener(const Subject& subject) {
 void Rehearsal::try_as_invalid(const Subject& subject) {
   if (is_over() || !subject.visit || !allows(ct::kInvalid)) return;
   const Header invalid = invalid_like(subject.packet, random_);
-  if (invalid != subject.packet) try_after(Dialogue(setting_), {invalid});
+  Dialogue alone(setting_);
+  if (invalid == subject.packet || !send(alone, {invalid})) return;
+  if (!subject.alone.last().passed(&rule_) || !alone.last().arrivals.empty()) return;
+
+  // An earlier firewall has dropped it. A short way to the table, such as from a tunnel, may have none.
+  constexpr size_t kWays = 2;
+  const std::vector<const Header*> ways = known_.coming_to(rule_.table);
+  for (size_t i = 0, tried = 0; i < ways.size() && tried < kWays; ++i) {
+    if (ways[i]->is_zero(kTunnel)) continue;
+    ++tried;
+    Header packet = invalid;
+    for (const Slice way_in : {kInPort, kTunnel}) packet.copy(way_in, *ways[i], way_in);
+    Dialogue elsewhere(setting_);
+    if (send(elsewhere, {packet}) && fit_through_moves(rule_.match, elsewhere.last().run, packet)) {
+      try_after(Dialogue(setting_), {packet});
+    }
+  }
 }
 
 // Another packet opens the connection, and the subject is its reply or a later packet of it.
@@ -213,6 +239,44 @@ std::vector<Header> Rehearsal::answer(Dialogue& dialogue, const Header& opener, 
     std::erase_if(waiting, [&](const Visit& other) { return is_answered(other, dialogue.last()); });
   }
   return answers;
+}
+
+// The rule wants a mark. A sequence for a rule that stores it comes first, and then more of that connection.
+void Rehearsal::try_after_marking(const Rule& marker, const Header& carrier) {
+  constexpr int64_t kRunsForMarker = 64;
+  constexpr size_t kDoors = 3;
+  Dialogue::Setting theirs{setting_.pipeline, setting_.vantages, marker};
+  Rehearsal rehearsal(theirs, known_, random_, kRunsForMarker);
+  std::vector<const Header*> seeds = known_.passing_like(marker);
+  rehearsal.try_likely(seeds, nullptr);
+  setting_.runs += theirs.runs;
+  if (!rehearsal.found_) return;
+
+  std::vector<Datagram> packets = rehearsal.found_->packets();
+  // The marker's packets may go to an address that nothing else is delivered to.
+  if (is_ip(carrier) && random_.chance(0.5)) {
+    const Tuple first = Tuple::of(packets.front().header);
+    for (Datagram& packet : packets) readdress(packet.header, first.destination, Tuple::of(carrier));
+  }
+  Dialogue marked(setting_);
+  std::optional<Visit> marking;
+  for (const Datagram& packet : packets) {
+    if (!send(marked, packet)) return;
+    for (const Visit& visit : marked.last().visits) {
+      if (visit.altered) marking = visit;
+    }
+  }
+  if (!marking) return;
+  for (const Tuple& tuple : {marking->came, marking->left.reversed()}) {
+    const Turn turn = (marking->state & ct::kNew) == 0 ? Turn::kLater
+                      : tuple == marking->came         ? Turn::kOpening
+                                                       : Turn::kAnswer;
+    try_after(marked, {carrying(carrier, tuple, turn)});
+    const std::vector<const Door*> doors = known_.doors(marking->zone, tuple, false, packets.back().header);
+    for (const Door* door : std::span(doors).first(std::min(doors.size(), kDoors))) {
+      try_after(marked, {carrying(*door->packet, door->tuple_for(tuple), turn)});
+    }
+  }
 }
 
 // After a packet that changed a connection, others of it may fare differently.

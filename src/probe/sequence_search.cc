@@ -14,9 +14,12 @@ std::vector<Datagram> packets_of(const SequenceProbe& sequence) {
 }
 
 // How many packets may be run for one rule. A small pipeline can afford more.
-int64_t runs_for(const Pipeline& pipeline) {
-  constexpr int64_t kInAll = 1'000'000;
-  return std::clamp<int64_t>(kInAll / static_cast<int64_t>(pipeline.size() + 1), 48, 2000);
+int64_t runs_for(const Pipeline& pipeline, const Rule& rule) {
+  const Cube wanted(rule.match);
+  // To have a connection marked takes a search of its own.
+  const bool wants_mark = !wanted.value.is_zero(field::kCtMark) || !wanted.value.is_zero(field::kCtLabel);
+  const int64_t in_all = wants_mark ? 1'200'000 : 300'000;
+  return std::clamp<int64_t>(in_all / static_cast<int64_t>(pipeline.size() + 1), 64, 2000);
 }
 
 }  // namespace
@@ -32,7 +35,7 @@ SequenceSearch::~SequenceSearch() = default;
 std::shared_ptr<const SequenceProbe> SequenceSearch::find(const Rule& rule, const Header* hint, Random& random) const {
   if (vantages_.empty()) return nullptr;
   Dialogue::Setting setting{pipeline_, vantages_, rule};
-  return Rehearsal(setting, *known_, random, runs_for(pipeline_)).find(hint);
+  return Rehearsal(setting, *known_, random, runs_for(pipeline_, rule)).find(hint);
 }
 
 std::shared_ptr<const SequenceProbe> SequenceSearch::retry(const Rule& rule, const SequenceProbe& sequence) const {

@@ -95,6 +95,19 @@ TEST(SequenceSearch, FindsNothingForAMarkThatNoRuleSets) {
   EXPECT_FALSE(Sequences(kFirewall).find("table=1,priority=3,ct_state=+est+trk,ct_mark=1"));
 }
 
+TEST(SequenceSearch, HasAConnectionMarkedFirst) {
+  const std::string entry = "table=1,priority=9,ct_state=+est+rpl+trk,ct_mark=1";
+  const auto found =
+      Sequences({"ip,actions=ct(table=1)", entry + ",actions=drop",
+                 "table=1,priority=5,ct_state=+est-rpl+trk,ip,in_port=3,actions=ct(commit,exec(set_field:1->ct_mark))",
+                 "table=1,priority=4,ct_state=+new+trk,ip,in_port=1,actions=ct(commit),output:2",
+                 "table=1,priority=3,ct_state=+est+trk,actions=output:4"})
+          .find(entry);
+  ASSERT_TRUE(found);
+  ASSERT_EQ(found->before.size(), 3);
+  EXPECT_EQ(found->before[2].header.get(kInPort), 3);
+}
+
 TEST(SequenceSearch, SharesASequenceOnlyWithRulesThatItShows) {
   const Sequences sequences(kFirewall);
   const auto found = sequences.find("table=1,priority=7,ct_state=+est+rpl+trk,in_port=2");
