@@ -14,7 +14,7 @@ constexpr StateMask mask_of(std::initializer_list<Slice> slices) {
   return mask;
 }
 
-constexpr std::array kTranslated{kIpSrc, kIpDst, kIpv6Src, kIpv6Dst, kSrcPort, kDstPort};
+constexpr std::array kTuple{kIpSrc, kIpDst, kIpv6Src, kIpv6Dst, kSrcPort, kDstPort};
 constexpr StateMask kSent = mask_of({at(0, 0, kInputWords * 64)});
 constexpr StateMask kConnection =
     mask_of({kEthType, kIpProto, kIpSrc, kIpDst, kIpv6Src, kIpv6Dst, kSrcPort, kDstPort, kTcpFlags, kCtZone});
@@ -71,6 +71,15 @@ bool is_silent(const Action* action) {
 
 }  // namespace
 
+Literal possible_connection_state(Formulas& formulas) {
+  constexpr uint64_t kOfLaterPackets = 0x1e;
+  const Literal is_tracked = formulas.both(formulas.matches(term(kCtState, ct::kTracked, ct::kTracked)),
+                                           negated(formulas.matches_any(impossible_connection_states())));
+  return formulas.both(formulas.either(formulas.matches(term(kCtState, 0)), is_tracked),
+                       formulas.either(formulas.matches(term(assumption::kLone, 0)),
+                                       formulas.matches(term(kCtState, 0, kOfLaterPackets))));
+}
+
 BranchMaker::Walk::Walk(BranchMaker& maker, const Match& given, std::vector<bool>& choices)
     : maker_(maker), pipeline_(maker.pipeline_), formulas_(maker.formulas_), choices_(choices) {
   given_.set(given);
@@ -97,8 +106,15 @@ std::optional<Branch> BranchMaker::Walk::from_entry() {
 std::optional<Branch> BranchMaker::Walk::finish() {
   if (is_void_) return std::nullopt;
   branch_.condition = formulas_.all_of(conditions_);
-  for (const Branch::Onward& onward : branch_.onward) maker_.is_complete_ &= onward.header.is_exact();
-  for (const Effect& effect : branch_.effects) maker_.is_complete_ &= effect.header.is_exact();
+  uint64_t& read = branch_.words_read = formulas_.node(branch_.condition).words;
+  for (const Branch::Onward& onward : branch_.onward) {
+    maker_.is_complete_ &= onward.header.is_exact();
+  }
+  for (const Effect& effect : branch_.effects) {
+    maker_.is_complete_ &= effect.header.is_exact();
+    read |= formulas_.node(effect.when).words | words_of(*effect.compared) | effect.header.words_copied();
+  }
+  for (const Branch::Asked& asked : branch_.asked) read |= words_of(*asked.about) | asked.header.words_copied();
   return std::move(branch_);
 }
 
@@ -146,7 +162,8 @@ bool BranchMaker::Walk::answer_is(unsigned block, Slice slice, uint64_t value) {
   return decide(formulas_.matches(bits));
 }
 
-void BranchMaker::Walk::doubt(std::string_view what) {
+void BranchMaker::Walk::doubt(std::string_view what, bool blinds) {
+  branch_.is_blind |= blinds;
   if (!branch_.doubt.empty()) return;
   branch_.doubt = what;
   conditions_.push_back(formulas_.matches(term(assumption::kCertain, 0)));
@@ -178,12 +195,12 @@ void BranchMaker::Walk::run(Packet packet) {
   }
 }
 
-void BranchMaker::Walk::run_apart(const Packet& parent, Packet child) {
+void BranchMaker::Walk::run_apart(Packet child) {
   constexpr unsigned kMaxNesting = 32;
   // What the child takes off the parent's stack is not followed: it has a stack of its own.
   child.stack.clear();
   const TableId table = table_;
-  if (++nesting_ > kMaxNesting || (child.in_bucket && !parent.action_set.empty())) give_up();
+  if (++nesting_ > kMaxNesting) give_up();
   run(std::move(child));
   --nesting_;
   table_ = table;
@@ -370,7 +387,9 @@ void BranchMaker::Walk::run_bucket(const Packet& packet, const Bucket& bucket) {
   const auto [entry, is_new] = maker_.ordered_.try_emplace(*maker_.refs_of(bucket.actions->list));
   if (is_new) entry->second = order_action_set(entry->first);
   Packet child{{.frames = {{&entry->second, 0, table_}}, .in_bucket = maker_.has_action_sets_}, packet.header};
-  run_apart(packet, std::move(child));
+  child.action_set = packet.action_set;
+  child.runs_action_set = !maker_.has_action_sets_;
+  run_apart(std::move(child));
 }
 
 BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::GotoTable& jump) {
@@ -393,7 +412,7 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::C
   child.frames = {{maker_.refs_of(clone.actions), 0, table_}};
   child.runs_action_set = true;
   child.in_clone = maker_.has_exits_;
-  run_apart(packet, std::move(child));
+  run_apart(std::move(child));
   return Next::kAction;
 }
 
@@ -412,6 +431,7 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::W
 }
 
 BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::ClearActions& /*clear*/) {
+  if (packet.in_bucket) return give_up();
   packet.action_set.clear();
   packet.header.write(term(kActionSetOutput, port::kUnset));
   return Next::kAction;
@@ -425,12 +445,18 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::C
   if (track.table && !is_void_) {
     recirculate(tracked);
     if (enter(tracked, *track.table, true) == Next::kAction) {
-      run_apart(packet, std::move(tracked));
+      run_apart(std::move(tracked));
     } else if (!is_void_) {
       branch_.onward.back().is_tracked = true;
     }
   }
   packet.header.fill(kConntrack, false);
+  // What goes on here is translated in the datapath, but not in the header that the rules see.
+  const auto is_done = [](const Frame& frame) {
+    return std::all_of(frame.actions->begin() + frame.next, frame.actions->end(), is_silent);
+  };
+  if (track.nat && !std::ranges::all_of(packet.frames, is_done))
+    doubt("going on after ct(nat) in the same rule", false);
   return Next::kAction;
 }
 
@@ -486,7 +512,7 @@ bool BranchMaker::Walk::look_up_connection(Packet& tracked, const action::Conntr
     header.write(term(kCtState, ct::kTracked, ct::kTracked));
     conditions_.push_back(negated(condition(header, impossible_connection_states())));
     if (track.has_nat && maker_.has_translations_) {
-      for (const Slice slice : kTranslated) header.answer(slice, block);
+      for (const Slice slice : kTuple) header.answer(slice, block);
     }
   }
   for (const Action& action : track.on_commit) {

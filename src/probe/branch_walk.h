@@ -42,11 +42,11 @@ class BranchMaker::Walk {
   Literal condition(const Rewrite& header, std::span<const Match> matches);
   unsigned ask(uint64_t topic, const StateMask& about, const Rewrite& header);
   bool answer_is(unsigned block, Slice slice, uint64_t value);
-  void doubt(std::string_view what);
+  void doubt(std::string_view what, bool blinds = true);
   Next give_up();
 
   void run(Packet packet);
-  void run_apart(const Packet& parent, Packet child);
+  void run_apart(Packet child);
   Next enter(Packet& packet, TableId table, bool honour_miss, Port as_port = port::kInPort);
   void drop_silent_frames(Packet& packet) const;
   void recirculate(const Packet& packet);

@@ -21,6 +21,9 @@ constexpr Slice kLone = field::at(48, 49, 1);      // the switch has no connecti
 constexpr Slice kNoTunnel = field::at(48, 50, 1);  // tunnel fields are neither sent nor seen
 }  // namespace assumption
 
+// What holds of ct_state in every state, under the assumptions.
+Literal possible_connection_state(Formulas& formulas);
+
 // A lookup, and all that the packet still has to do after it.
 struct Place {
   uint32_t continuation = 0;
@@ -61,7 +64,9 @@ struct Branch {
   std::vector<Effect> effects;
   std::vector<Asked> asked;  // one for each block of answers
   std::string_view doubt;    // what is not supported here, if anything
+  uint64_t words_read = 0;   // by its conditions, questions and effects, as word_bit() gives them
   GroupId undefined_group = kAnyGroup;
+  bool is_blind = false;  // for that doubt, even equal packets cannot be said to fare alike
   bool by_chance = false;
   bool recirculates = false;
 };

@@ -22,6 +22,7 @@ class DifferenceSearch::Cases {
   explicit Cases(DifferenceSearch& search) : search_(search), mark_(search.solver_.size()) {}
 
   Result result;
+  bool needed_condition = false;  // the last attempt failed on account of its own
 
   // Returns whether the next alternative is worth a try.
   template <class GoOn>
@@ -39,6 +40,8 @@ class DifferenceSearch::Cases {
     if (one.answer != Answer::kNo) result.answer = one.answer;
     result.clash.add(one.clash, mark_);
     result.tables |= one.tables;
+    for (size_t word = 0; word < kStateWords; ++word) result.read[word] |= one.read[word];
+    needed_condition = !one.clash.all_before(mark_);
     result.needs_start |= one.needs_start;
     if (one.answer == Answer::kYes) return false;
     if (search_.budget_ > 0 && search_.refusals_ < kMaxRefusals) return true;
@@ -86,12 +89,13 @@ DifferenceSearch::Found DifferenceSearch::search(const Query& query, Random& ran
   return std::move(found_);
 }
 
-uint64_t DifferenceSearch::hash_of(const State& state) {
+uint64_t DifferenceSearch::hash_of(const State& state, const StateMask* bits) {
   uint64_t hash = 0;
   for (const Side& side : state.sides) {
     uint64_t own = 0;
     for (const Copy& copy : side.copies)
-      own += scramble(copy.header.hash() + scramble(uint64_t{copy.recirculations} << 32 | copy.node));
+      own += scramble((bits == nullptr ? copy.header.hash() : copy.header.hash(*bits)) +
+                      scramble(uint64_t{copy.recirculations} << 32 | copy.node));
     for (const Effect& effect : side.effects)
       own += scramble(scramble(effect.header.hash() + effect.kind) + effect.when);
     hash += scramble(own);
@@ -232,7 +236,14 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
     return std::move(cases.result);
   }
 
-  const uint64_t key = hash_of(state);
+  // What the two copies have in common counts only if it is read before they part or cancel.
+  const bool is_pair = with.copies.size() == 1 && without.copies.size() == 1;
+  const bool is_single = with.copies.size() + without.copies.size() == 1;
+  const bool has_common = is_pair || is_single;
+  const StateMask unlike = is_pair ? with.copies[0].header.bits_unlike(without.copies[0].header) : StateMask{};
+  const Rewrite common = has_common ? (with.copies.empty() ? without : with).copies[0].header : Rewrite();
+  uint64_t key = hash_of(state, has_common ? &unlike : nullptr);
+  for (const uint64_t bits : unlike) key = bits == 0 ? key + 1 : scramble(key + bits);
   Result result;
   if (reach_.is_known_dead_end(query_->node, solver_, result.clash)) {
     result.needs_start = result.no_such_packet = true;
@@ -241,18 +252,23 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
   const TableId own_table = query_->rule->table;
   const auto applies = [&](uint32_t note) {
     const Scope& scope = scopes_[note];
+    if (common.hash(scope.read) != scope.common) return false;
     if (scope.query != 0) return scope.query == queries_;
     return !scope.tables.test(own_table) && (!scope.needs_start || scope.start == query_->node);
   };
   if (const auto known = dead_ends_.find(key); known != dead_ends_.end()) {
     if (const DeadEnds::Entry* entry = known->second.find(solver_, result.clash, applies)) {
       result.tables = scopes_[entry->note].tables;
+      result.read = unlike;
+      for (const Term& bits : scopes_[entry->note].read) result.read[bits.word] |= bits.mask;
+      if (!has_common) result.read.fill(~uint64_t{0});
       result.needs_start = scopes_[entry->note].needs_start;
       return result;
     }
   }
   // A loop, of which the switch would drop the packet and its copies.
-  if (std::ranges::count(open_states_, key) != 0) return {.answer = Answer::kUnknown};
+  const uint64_t whole = key + common.hash();
+  if (std::ranges::count(open_states_, whole) != 0) return {.answer = Answer::kUnknown};
 
   // The copy that is furthest behind goes next, so that it may catch up; with none to meet, the newest.
   const auto behind = [&](const Copy& copy) { return std::pair(copy.laps, graph_.node(copy.node).rank); };
@@ -264,6 +280,7 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
   if (with.copies.empty() || without.copies.empty()) {
     const size_t side = with.copies.empty() ? 1 : 0;
     move(side, state.sides[side].copies.begin());
+    movers[0].is_alone = true;
   } else {
     const auto ours = std::ranges::min_element(with.copies, {}, behind);
     const auto theirs = std::ranges::min_element(without.copies, {}, behind);
@@ -274,16 +291,23 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
     const bool ours_first = behind(*ours) <= behind(*theirs);
     if (together || ours_first) move(0, ours);
     if (together || !ours_first) move(1, theirs);
+    for (Mover& mover : movers) mover.is_one_of_a_pair = together && is_pair;
   }
-  open_states_.push_back(key);
+  open_states_.push_back(whole);
   const Reasons why_together = result.clash;
   result = look_up(state, {movers.data(), movers.size()});
   open_states_.pop_back();
   if (result.answer != Answer::kNo || result.no_such_packet) return result;
   result.clash.add(why_together);
   result.tables.set(graph_.node(movers[0].copy.node).place.table);
+  std::vector<Term> read;
+  for (uint32_t word = 0; word < kStateWords && has_common; ++word) {
+    if ((result.read[word] & ~unlike[word]) != 0) read.push_back({word, 0, result.read[word] & ~unlike[word]});
+  }
+  const uint64_t of_common = common.hash(read);
   dead_ends_[key].add(solver_, result.clash, scopes_.size());
-  scopes_.push_back({result.tables, result.needs_start, query_->node, result.tables.test(own_table) ? queries_ : 0});
+  scopes_.push_back({result.tables, std::move(read), of_common, result.needs_start, query_->node,
+                     result.tables.test(own_table) ? queries_ : 0});
   return result;
 }
 
@@ -303,7 +327,12 @@ DifferenceSearch::Result DifferenceSearch::look_up(const State& state, std::span
     return is_fixed ? std::optional(header.evaluate(slice, solver_.solution())) : std::nullopt;
   };
   const std::optional<Slice> narrowed = node.edge_index.empty() ? std::nullopt : node.edge_index.narrow(value_of, some);
-  if (narrowed) solver_.implies(has_value(*narrowed), cases.result.clash);
+  if (narrowed) {
+    solver_.implies(has_value(*narrowed), cases.result.clash);
+    cases.result.read[narrowed->word()] |= narrowed->mask();
+  }
+  LiteralList needed;
+  LiteralList refuted;
   for (size_t i = 0; i < (narrowed ? some.size() : node.edges.size()); ++i) {
     const uint32_t edge = narrowed ? some[i] : i;
     --budget_;
@@ -314,7 +343,24 @@ DifferenceSearch::Result DifferenceSearch::look_up(const State& state, std::span
     const Literal guard = guards_.of(mover.copy.node, edge, mover.absent);
     const auto [known, is_new] = substituted_.try_emplace(looked_up + guard);
     if (is_new) known->second = header.substitute(formulas_, guard);
-    if (!cases.attempt(known->second, take)) break;
+    const Literal condition = known->second;
+    if (condition == kFalse) {
+      refuted.push_back(guard);
+    } else if (cases.attempt(condition, take)) {
+      if (cases.needed_condition) needed.push_back(guard);
+    } else {
+      return std::move(cases.result);
+    }
+  }
+  // Conditions on the start mean the same only if the header has its bits from the same places.
+  StateMask& read = cases.result.read;
+  constexpr size_t kFewRules = 32;
+  if (node.rule_count > kFewRules) {
+    for (size_t word = 0; word < kStateWords; ++word) read[word] |= node.read[word];
+  } else {
+    for (const Literal guard : needed)
+      formulas_.for_each_atom(guard, [&](const Term& bits) { read[bits.word] |= bits.mask; });
+    for (const Literal guard : refuted) header.explain_false(formulas_, guard, read);
   }
   return std::move(cases.result);
 }
@@ -337,6 +383,8 @@ DifferenceSearch::Result DifferenceSearch::take_edge(const State& state, std::sp
   for (const Branch& branch : *taken.branches) {
     const NodeId* own_targets = std::exchange(targets, targets + branch.onward.size());
     if (!branch.onward.empty() && *own_targets == kNoNode) continue;
+    for (uint64_t rest = branch.words_read; rest != 0; rest &= rest - 1)
+      cases.result.read[std::countr_zero(rest)] = ~uint64_t{0};
     boost::container::small_vector<uint16_t, 4> block_list;
     for (const auto& [topic, about, header] : branch.asked) {
       const uint64_t question =
@@ -351,7 +399,7 @@ DifferenceSearch::Result DifferenceSearch::take_edge(const State& state, std::sp
     const auto go_on = [&]() -> Result {
       State next = state;
       Result result;
-      if (!branch.doubt.empty()) {
+      if (branch.is_blind) {
         result = found_difference();
       } else if (!take_branch(next, mover, branch, own_targets, blocks)) {
         result.answer = Answer::kUnknown;
@@ -359,6 +407,12 @@ DifferenceSearch::Result DifferenceSearch::take_edge(const State& state, std::sp
         result = explore(std::move(next));
       } else {
         result = movers[1].follows ? take_edge(next, movers.subspan(1), edge) : look_up(next, movers.subspan(1));
+      }
+      // What only one copy writes is then compared with what the other had.
+      const bool writes_alike = mover.is_one_of_a_pair && taken.branches->size() == 1 && branch.onward.size() == 1;
+      for (const Branch::Onward& onward : branch.onward) {
+        onward.header.add_bits_copied(result.read);
+        if (!writes_alike && !mover.is_alone) onward.header.add_bits_written(result.read);
       }
       if (result.answer == Answer::kYes) found_.uncertainty.note(taken, branch);
       return result;

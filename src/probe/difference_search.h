@@ -52,7 +52,9 @@ class DifferenceSearch {
   };
   // What a no holds for, beside its conditions.
   struct Scope {
-    TableSet tables;  // that it looked at: it knows nothing of a rule missing there
+    TableSet tables;         // that it looked at: it knows nothing of a rule missing there
+    std::vector<Term> read;  // the bits that it read, of those on which the copies agreed
+    uint64_t common = 0;     // a hash of what they were
     bool needs_start = false;
     NodeId start = 0;
     uint64_t query = 0;
@@ -61,6 +63,7 @@ class DifferenceSearch {
     Answer answer = Answer::kNo;
     Reasons clash;
     TableSet tables;
+    StateMask read{};
     bool needs_start = false;     // it rests on what can come to the rule's node
     bool no_such_packet = false;  // none that comes there meets the conditions that clash
   };
@@ -70,7 +73,9 @@ class DifferenceSearch {
     Copy copy;
     const Rule* absent = nullptr;
     std::optional<uint32_t> only_edge;
-    bool follows = false;  // it takes the edge that the one before it took
+    bool follows = false;           // it takes the edge that the one before it took
+    bool is_alone = false;          // the other side has no copy
+    bool is_one_of_a_pair = false;  // they are the only copies, and take the same edge
   };
   class Cases;
 
@@ -85,7 +90,7 @@ class DifferenceSearch {
   bool take_branch(State& state, const Mover& mover, const Branch& branch, const NodeId* targets, BlockMap blocks);
   Literal same(const Effect& a, const Effect& b);
   Result found_difference();
-  static uint64_t hash_of(const State& state);
+  static uint64_t hash_of(const State& state, const StateMask* bits);
 
   const LookupGraph& graph_;
   Formulas& formulas_;

@@ -34,16 +34,19 @@ class GraphSearch::Inquiry {
     if (lone == Answer::kYes) return {.finding = Finding{.verdict = Verdict::kProvable, .probe = std::move(probe_)}};
     if (lone == Answer::kUnknown && (!refusal_ || refusal_->verdict != Verdict::kStateful)) return {.likely = refusal_};
 
+    // With any answers from the tracker there may be no end of ways, and "stateful" then errs on the safe side.
+    search_.budget_ = search_.allowance_ / 32;
     const Answer with_state = ask(kCertain | kAnyState);
     if (with_state != Answer::kNo) {
       const bool is_found = with_state == Answer::kYes;
       Outcome outcome{.hint = is_found ? std::optional(search_.reach_.packet()) : std::nullopt};
-      (is_found && lone == Answer::kNo ? outcome.finding : outcome.likely) =
+      (lone == Answer::kNo ? outcome.finding : outcome.likely) =
           is_found && found_.only_traces_differ ? changes_only_state() : needs_state("makes a difference", is_found);
       return outcome;
     }
     if (lone == Answer::kUnknown) return {.likely = refusal_};
 
+    search_.budget_ = search_.allowance_;
     const Answer at_all = ask(0);
     if (at_all == Answer::kYes) return uncertain();
     if (at_all == Answer::kUnknown) return {};

@@ -139,7 +139,7 @@ bool LookupGraph::discover(bool with_tunnels) {
 
 void LookupGraph::expand(NodeId id, std::vector<NodeId>& changed) {
   Node& node = nodes_[id];
-  edge_count_ -= node.edges.size() + node.clauses.size();
+  edge_count_ -= node.rule_count;
   node.edges.clear();
   node.clauses.clear();
   node.targets.clear();
@@ -153,7 +153,8 @@ void LookupGraph::expand(NodeId id, std::vector<NodeId>& changed) {
     }
   }
   node.edges.push_back({.branches = id == kEntry ? &maker_.of_entering() : &maker_.of(nullptr, node.place)});
-  edge_count_ += node.edges.size() + node.clauses.size();
+  node.rule_count = node.edges.size() + node.clauses.size();
+  edge_count_ += node.rule_count;
 
   KnownBits taken;
   KnownBits then;
@@ -198,7 +199,15 @@ void LookupGraph::merge_edges() {
   for (Node& node : nodes_) {
     by_deed.clear();
     std::vector<Edge> merged;
+    const Cube region = looked_up(node);
+    int covered_below = -1;
     for (Edge& edge : node.edges) {
+      const Rule* rule = edge.rule;
+      edge.is_hidden =
+          rule == nullptr ? covered_below >= 0 : rule->priority < covered_below && !waits_for_conjunction(*rule);
+      if (rule != nullptr && covered_below < 0 && !rule->is_approximate() && region.inside(rule->match)) {
+        covered_below = rule->priority;
+      }
       const Branches& branches = *edge.branches;
       const bool is_plain = branches.size() == 1 && branches[0].condition == kTrue && branches[0].effects.empty() &&
                             branches[0].asked.empty();
@@ -213,6 +222,7 @@ void LookupGraph::merge_edges() {
         merged.push_back(std::move(edge));
       } else {
         merged[entry->second].others.push_back(edge.rule);
+        merged[entry->second].is_hidden &= edge.is_hidden;
       }
     }
     node.edges = std::move(merged);
@@ -285,6 +295,7 @@ void LookupGraph::measure_to_outputs() {
   LeastFirst<std::pair<uint32_t, NodeId>> waiting;
   std::vector<uint32_t> distances(nodes_.size(), kFar);
   const auto offer = [&](NodeId id, Edge& edge, uint32_t distance) {
+    if (edge.is_hidden) return;
     edge.distance = std::min(edge.distance, distance);
     if (distance < distances[id]) waiting.emplace(distances[id] = distance, id);
   };
@@ -318,6 +329,7 @@ void LookupGraph::measure_from_entry() {
     for (const Rule* clause : node.clauses) by_rule_[clause].push_back(id);
     for (const Edge& edge : node.edges) {
       edge.for_each_rule([&, here = id](const Rule* rule) { by_rule_[rule].push_back(here); });
+      if (edge.is_hidden) continue;
       for_each_onward(node, edge, [&, so_far = distance](const Branch& branch, const Branch::Onward&, NodeId target) {
         const uint32_t further = so_far + length_of(branch);
         if (further < distances[target]) waiting.emplace(distances[target] = further, target);
@@ -336,7 +348,9 @@ void LookupGraph::measure_from_entry() {
         arrival.better_known |= uint64_t{(earlier.mask[word] & ~node.known.mask[word]) != 0} << word;
       }
     }
-    std::erase_if(node.arrivals, [](const Arrival& arrival) { return arrival.distance >= kFar; });
+    std::erase_if(node.arrivals, [&](const Arrival& arrival) {
+      return arrival.distance >= kFar || nodes_[arrival.from].edges[arrival.edge].is_hidden;
+    });
     std::ranges::stable_sort(node.arrivals, {}, &Arrival::distance);
   }
 }

@@ -23,6 +23,7 @@ class LookupGraph {
     const Branches* branches = nullptr;
     uint32_t first_target = 0;  // see targets()
     uint32_t distance = 0;      // to the nearest output
+    bool is_hidden = false;     // it is taken only if a rule above it is missing
 
     bool has(const Rule* one) const { return one == rule || std::ranges::count(others, one) != 0; }
     template <class Visit>
@@ -56,6 +57,7 @@ class LookupGraph {
     ValueIndex edge_index;
     ValueIndex arrival_index;
     std::vector<const Rule*> clauses;
+    size_t rule_count = 0;
   };
   // It looks nothing up: its one edge leads to table 0.
   static constexpr NodeId kEntry = 0;

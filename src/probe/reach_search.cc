@@ -44,7 +44,8 @@ ReachSearch::ReachSearch(const LookupGraph& graph, const Vantage& vantage, Formu
       guards_(guards),
       budget_(budget),
       solver_(formulas, budget),
-      valid_input_(valid_input()) {}
+      valid_input_(valid_input()),
+      possible_state_(possible_connection_state(formulas)) {}
 
 Literal ReachSearch::valid_input() {
   using namespace field;
@@ -88,14 +89,31 @@ Answer ReachSearch::search(NodeId id, std::span<const Literal> conditions, Rando
     clash.add(i);
     return Answer::kNo;
   }
+  // It would follow from the way there, but only after all ways had been tried.
+  const auto reads_state = [&](Literal one) {
+    return (formulas_.node(one).words & word_bit(field::kCtState.word())) != 0;
+  };
+  if (std::ranges::any_of(goal.conditions, reads_state)) {
+    add(goal, Rewrite().substitute(formulas_, possible_state_, {}, &known, ~uint64_t{0}), kOwn);
+  }
   const Result result = visit(0);
-  for (const uint32_t position : result.clash) clash.add(goal.origins[position]);
+  if (supposition_ != 0) suppositions_[std::exchange(supposition_, 0)] = result.answer == Answer::kNo;
+  DeadEnds::Entry learned;
+  for (const uint32_t position : result.clash) {
+    if (goal.origins[position] == kOwn) continue;
+    clash.add(goal.origins[position]);
+    learned.conditions.push_back(goal.conditions[position]);
+  }
+  const auto is_fact = [&](uint32_t position) { return goal.origins[position] == kOwn; };
+  if (result.answer == Answer::kNo && std::ranges::any_of(result.clash, is_fact))
+    dead_ends_[id].add(std::move(learned));
   return result.answer;
 }
 
 bool ReachSearch::is_known_dead_end(NodeId id, const WordSolver& solver, Reasons& why) {
   const auto known = dead_ends_.find(id);
-  return known != dead_ends_.end() && known->second.find(solver, why) != nullptr;
+  return known != dead_ends_.end() &&
+         known->second.find(solver, why, [&](uint32_t note) { return suppositions_[note]; }) != nullptr;
 }
 
 ReachSearch::Goal& ReachSearch::open_goal(size_t depth, NodeId id, unsigned blocks) {
@@ -103,6 +121,7 @@ ReachSearch::Goal& ReachSearch::open_goal(size_t depth, NodeId id, unsigned bloc
   Goal& goal = goals_[depth];
   goal.node = id;
   goal.blocks = blocks;
+  goal.is_supposed_to_fail = false;
   goal.conditions.clear();
   goal.origins.clear();
   ++goals_opened_;
@@ -152,7 +171,10 @@ std::optional<ReachSearch::Result> ReachSearch::settle_at_once(size_t depth) {
     ++returns;
     Reasons why;
     if (std::ranges::all_of(goals_[earlier].conditions, [&](Literal one) { return solver_.implies(one, why); })) {
-      return Result{.clash = why, .supposes = earlier};
+      goals_[earlier].is_supposed_to_fail = true;
+      if (supposition_ == 0) supposition_ = suppositions_.size();
+      suppositions_.resize(supposition_ + 1, true);
+      return Result{.clash = why};
     }
   }
   if (returns > kMaxReturns || depth > kMaxDepth) return Result{.answer = Answer::kUnknown};
@@ -172,8 +194,9 @@ ReachSearch::Result ReachSearch::visit(size_t depth) {
     narrowed = node.arrival_index.narrow([&](Slice slice) { return solver_.fixed_value(slice); }, some);
     if (narrowed) solver_.explain_value(*narrowed, result.clash);
   }
-  // The way that worked last time is tried first.
-  const auto worked = last_ways_.find(goal.node);
+  // The way that worked last time is tried first. Through a tunnel, the nearest way mostly works.
+  const bool is_roundabout = solver_.fixed_value(assumption::kNoTunnel) == 1 || !vantage_.tunnels;
+  const auto worked = is_roundabout ? last_ways_.find(goal.node) : last_ways_.end();
   const uint32_t first = worked == last_ways_.end() ? 0 : worked->second;
   const size_t count = narrowed ? some.size() : node.arrivals.size();
   for (size_t i = 0; i <= count && count > 0 && budget_ > 0; ++i) {
@@ -182,23 +205,20 @@ ReachSearch::Result ReachSearch::visit(size_t depth) {
     const LookupGraph::Arrival& arrival = node.arrivals[way];
     const Result one = step_back(depth, arrival);
     if (one.answer == Answer::kYes) {
-      last_ways_[goal.node] = way;
+      if (is_roundabout) last_ways_[goal.node] = way;
       uncertainty_.note(graph_.node(arrival.from).edges[arrival.edge], *arrival.branch);
       return {.answer = Answer::kYes};
     }
     if (one.answer == Answer::kUnknown) result.answer = Answer::kUnknown;
     result.clash.add(one.clash);
-    result.supposes = std::min(result.supposes, one.supposes);
   }
   if (budget_ <= 0 && result.answer == Answer::kNo) result.answer = Answer::kUnknown;
   if (result.answer != Answer::kNo) return result;
-  if (result.supposes <= depth) {
+  if (goal.is_supposed_to_fail) {
     // The argument from the first such packet holds only for the goal as a whole.
     for (uint32_t i = 0; i < goal.conditions.size(); ++i) result.clash.add(i);
-    if (result.supposes < depth) return result;
-    result.supposes = SIZE_MAX;
   }
-  DeadEnds::Entry learned;
+  DeadEnds::Entry learned{.note = supposition_};
   for (const uint32_t position : result.clash) learned.conditions.push_back(goal.conditions[position]);
   dead_ends_[goal.node].add(std::move(learned));
   return result;
@@ -239,7 +259,6 @@ ReachSearch::Result ReachSearch::step_back(size_t depth, const LookupGraph::Arri
   add(earlier, taken, kOwn);
   const Result found = visit(depth + 1);
   result.answer = found.answer;
-  result.supposes = found.supposes;
   for (const uint32_t position : found.clash) {
     if (earlier.origins[position] != kOwn) result.clash.add(earlier.origins[position]);
   }

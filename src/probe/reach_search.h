@@ -56,13 +56,13 @@ class ReachSearch {
   struct Goal {
     NodeId node = 0;
     unsigned blocks = 0;
+    bool is_supposed_to_fail = false;  // by a goal that came round to it again
     std::vector<Literal> conditions;
     std::vector<uint32_t> origins;  // positions in the goal that it came from; kOwn for the edge's own conditions
   };
   struct Result {
     Answer answer = Answer::kNo;
     Reasons clash;
-    size_t supposes = SIZE_MAX;  // the no holds if the goal at this depth, which is still open, fails too
   };
 
   Goal& open_goal(size_t depth, NodeId id, unsigned blocks);
@@ -80,6 +80,7 @@ class ReachSearch {
   int64_t& budget_;
   WordSolver solver_;
   Literal valid_input_;
+  Literal possible_state_;
   Random* random_ = nullptr;
   std::deque<Goal> goals_;
   boost::unordered_flat_map<NodeId, DeadEnds> dead_ends_;
@@ -87,6 +88,10 @@ class ReachSearch {
   boost::unordered_flat_map<std::tuple<const LookupGraph::Arrival*, Literal, unsigned>, Literal> substituted_;
   std::vector<std::pair<uint32_t, uint32_t>> added_in_;  // for each literal, the last goal that has it, and where
   uint32_t goals_opened_ = 0;
+  // What is learned after a goal was supposed to fail holds only if the whole search fails. It is noted with a number,
+  // and this says which numbers hold; 0 always does.
+  std::vector<bool> suppositions_{true};
+  uint32_t supposition_ = 0;
   Header packet_;
   Uncertainty uncertainty_;
 };

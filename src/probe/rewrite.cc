@@ -12,7 +12,8 @@ uint64_t place(const Piece& piece) {
 }
 
 uint64_t hash_of(const Piece& piece, uint64_t mask) {
-  return scramble(scramble(mask + scramble(place(piece))) ^ (piece.value & mask));
+  constexpr uint64_t kOdd = 0x9e3779b97f4a7c15;
+  return scramble(scramble(mask + (place(piece) * kOdd)) ^ (piece.value & mask));
 }
 
 uint32_t renamed_word(uint32_t word, BlockMap blocks) {
@@ -305,9 +306,75 @@ uint64_t Rewrite::evaluate(Slice slice, std::span<const uint64_t> first) const {
   return word >> slice.shift();
 }
 
+uint64_t Rewrite::words_copied() const {
+  uint64_t words = 0;
+  for (const Piece& piece : pieces_) words |= piece.from < kStateWords ? word_bit(piece.from) : 0;
+  return words;
+}
+
+void Rewrite::add_bits_copied(StateMask& bits) const {
+  for (const Piece& piece : pieces_) {
+    if (piece.from < kStateWords) bits[piece.from] |= piece.source_mask();
+  }
+}
+
+void Rewrite::add_bits_written(StateMask& bits) const {
+  for (const Piece& piece : pieces_) bits[piece.to] |= piece.mask;
+}
+
+StateMask Rewrite::bits_unlike(const Rewrite& other) const {
+  StateMask bits{};
+  add_bits_written(bits);
+  other.add_bits_written(bits);
+  auto theirs = other.pieces_.begin();
+  for (const Piece& ours : pieces_) {
+    while (theirs != other.pieces_.end() && place(*theirs) < place(ours)) ++theirs;
+    if (theirs == other.pieces_.end() || place(*theirs) != place(ours)) continue;
+    bits[ours.to] &= ~(ours.mask & theirs->mask & ~(ours.value ^ theirs->value));
+  }
+  return bits;
+}
+
+void Rewrite::explain_false(Formulas& formulas, Literal literal, StateMask& bits) const {
+  if (literal <= kTrue) return;
+  const Formulas::Node node = formulas.node(literal);
+  const bool is_negated = (literal & 1) != 0;
+  if (node.is_atom()) {
+    uint64_t wrong = 0;
+    read(node.term.word, node.term.mask, [&](const Piece& piece, uint64_t mask) {
+      if (piece.is_constant()) wrong |= (piece.value ^ node.term.value) & mask;
+    });
+    if (!node.reads_answers)
+      bits[node.term.word] |= wrong == 0 ? node.term.mask : ((wrong & bits[node.term.word]) == 0 ? wrong & -wrong : 0);
+    return;
+  }
+  for (uint32_t i = 0; i < node.count; ++i) {
+    const Literal operand = formulas.operand(node, i) ^ (literal & 1);
+    if (substitute(formulas, operand) != kFalse) {
+      if (!is_negated) continue;
+      break;
+    }
+    explain_false(formulas, operand, bits);
+    if (!is_negated || i + 1 == node.count) return;
+  }
+  // No part is false alone: two of them contradict each other.
+  formulas.for_each_atom(literal, [&](const Term& term) { bits[term.word % kStateWords] |= term.mask; });
+}
+
 uint64_t Rewrite::hash() const {
   uint64_t hash = 0;
   for (const Piece& piece : pieces_) hash += hash_of(piece, piece.mask);
+  return hash;
+}
+
+uint64_t Rewrite::hash(std::span<const Term> bits) const {
+  uint64_t hash = 0;
+  auto wanted = bits.begin();
+  for (const Piece& piece : pieces_) {
+    while (wanted != bits.end() && wanted->word < piece.to) ++wanted;
+    if (wanted == bits.end()) break;
+    if (wanted->word == piece.to && (wanted->mask & piece.mask) != 0) hash += hash_of(piece, wanted->mask & piece.mask);
+  }
   return hash;
 }
 

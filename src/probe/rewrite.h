@@ -6,6 +6,12 @@
 namespace flowproof {
 
 using StateMask = std::array<uint64_t, kStateWords>;
+inline uint64_t words_of(const StateMask& bits) {
+  uint64_t words = 0;
+  for (uint32_t word = 0; word < kStateWords; ++word) words |= uint64_t{bits[word] != 0} << word;
+  return words;
+}
+
 // For each block of answers, counted from 1, the block that stands for it. Empty: each stands for itself.
 using BlockMap = std::span<const uint16_t>;
 
@@ -57,7 +63,14 @@ class Rewrite {
   // False once a part of a decremented TTL was moved or overwritten, which pieces cannot express.
   bool is_exact() const { return is_exact_; }
   uint64_t words() const { return words_; }
+  uint64_t words_copied() const;
+  void add_bits_copied(StateMask& bits) const;
+  void add_bits_written(StateMask& bits) const;
+  StateMask bits_unlike(const Rewrite& other) const;
+  // For a condition that substitute() finds false: adds a few bits that are enough for that.
+  void explain_false(Formulas& formulas, Literal literal, StateMask& bits) const;
   uint64_t hash() const;
+  uint64_t hash(std::span<const Term> bits) const;
   uint64_t hash(const StateMask& bits) const;
   bool operator==(const Rewrite& other) const { return pieces_ == other.pieces_; }
 
