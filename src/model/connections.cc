@@ -75,6 +75,28 @@ bool keeps_source(const action::Conntrack& track) {
   return last != nullptr && last->bits.terms().empty();
 }
 
+std::span<const Match> impossible_tracker_answers(bool with_helpers) {
+  const auto list = [](bool helpers) {
+    const auto with = [](uint64_t flags) { return term(kCtState, flags, flags); };
+    std::vector<Match> impossible;
+    // Multicast listeners and neighbour discovery, types 130 to 136 and 143, are always invalid.
+    for (const auto& [type, mask] : {std::pair(130, 0xfe), {132, 0xfc}, {136, 0xff}, {143, 0xff}}) {
+      for (const Match& packets : packets_of(Protocol::kIcmpv6)) {
+        impossible.push_back(Match(packets).set(term(kIcmpType, type, mask)).set(term(kCtState, 0, ct::kInvalid)));
+      }
+    }
+    if (helpers) return impossible;
+    // Then only an ICMP error is related, and it is nothing else.
+    for (const uint8_t flag : {ct::kNew, ct::kEstablished}) impossible.push_back({with(ct::kRelated | flag)});
+    for (const uint8_t protocol : {ip::kTcp, ip::kUdp}) {
+      impossible.push_back({term(kIpProto, protocol), with(ct::kRelated)});
+    }
+    return impossible;
+  };
+  static const std::array kImpossible{list(false), list(true)};
+  return kImpossible[static_cast<size_t>(with_helpers)];
+}
+
 // One ct action on one packet. Each step returns false once there is a doubt.
 class Connections::Meeting {
  public:

@@ -23,6 +23,10 @@ constexpr uint8_t kInvalid = 0x10;
 void keep_source(action::Conntrack& track);
 bool keeps_source(const action::Conntrack& track);
 
+// Packets with a ct_state that no tracker gives them, in the kernel or in user space, whatever went before.
+// `with_helpers`: some ct action has `alg`, so that one connection can be related to another.
+std::span<const Match> impossible_tracker_answers(bool with_helpers);
+
 // One packet's meeting with the tracker.
 struct Visit {
   uint16_t zone = 0;

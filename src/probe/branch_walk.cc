@@ -1,5 +1,6 @@
 #include "probe/branch_walk.h"
 
+#include "model/connections.h"
 #include "model/machine.h"
 
 namespace flowproof {
@@ -221,7 +222,7 @@ BranchMaker::Walk::Next BranchMaker::Walk::enter(Packet& packet, TableId table, 
   constexpr size_t kMaxCalls = 12;
   if (table == kAllTables) return give_up();
   if (const action::Learn* learned = pipeline_.graph().learned_in(table); learned != nullptr && !is_lone()) {
-    const unsigned block = ask(label(Sort::kLearned, table), kWholeHeader, packet.header);
+    const unsigned block = ask(label(Sort::kLearned, table), maker_.learned_matches_[table], packet.header);
     if (answer_is(block, kConjunctionId.part(0, 1), 1)) {
       for (const Term& bits : learned->constants.terms()) packet.header.write(bits);
       for (const Slice slice : learned->copies) packet.header.answer(slice, block);
@@ -241,8 +242,9 @@ void BranchMaker::Walk::recirculate(const Packet& packet) {
   if (test(packet.header, term(kInnerVlanPresent, 1))) doubt("recirculating a packet with two VLAN tags");
 }
 
-void BranchMaker::Walk::leave_trace(uint64_t kind, const StateMask& compared, const Rewrite& header) {
-  branch_.effects.push_back({kind, &compared, formulas_.matches(term(assumption::kLone, 0)), header, false});
+void BranchMaker::Walk::leave_trace(uint64_t kind, const StateMask& compared, const Rewrite& header, Literal when) {
+  branch_.effects.push_back(
+      {kind, &compared, formulas_.both(when, formulas_.matches(term(assumption::kLone, 0))), header, false});
 }
 
 void BranchMaker::Walk::emit(uint64_t kind, const Packet& packet, Port port, Literal when) {
@@ -354,6 +356,12 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::C
   if (!controller.pause) return Next::kAction;
   if (is_lone()) return Next::kNothing;
   packet.header.answer(kRegisters, ask(label(Sort::kPause, message), kWholeHeader, packet.header));
+  const Frame& frame = packet.frames.back();
+  const Action* next = frame.next < frame.actions->size() ? (*frame.actions)[frame.next] : nullptr;
+  const auto* call = next != nullptr ? next->as<action::Resubmit>() : nullptr;
+  if (call != nullptr && !is_void_ && pipeline_.graph().learned_in(call->table) == nullptr) {
+    branch_.pause = branch_.asked.size() - 1;
+  }
   return Next::kAction;
 }
 
@@ -510,6 +518,7 @@ bool BranchMaker::Walk::look_up_connection(Packet& tracked, const action::Conntr
     header.answer(kConntrack, block);
     header.copy(kCtZone, asked, kCtZone);
     header.write(term(kCtState, ct::kTracked, ct::kTracked));
+    conditions_.push_back(negated(condition(header, impossible_tracker_answers(maker_.has_helpers_))));
     conditions_.push_back(negated(condition(header, impossible_connection_states())));
     if (track.has_nat && maker_.has_translations_) {
       for (const Slice slice : kTuple) header.answer(slice, block);
@@ -528,12 +537,22 @@ bool BranchMaker::Walk::look_up_connection(Packet& tracked, const action::Conntr
     }
   }
   const uint64_t translation = track.nat ? hash_of(track.nat->address.bits) + track.nat->port.value_or(0) : 0;
-  if (!lone && track.commit) leave_trace(label(Sort::kConnection, translation), kCommitted, header);
+  if (!lone && track.commit) {
+    const Literal is_valid = header.substitute(formulas_, formulas_.matches(term(kCtState, 0, ct::kInvalid)));
+    leave_trace(label(Sort::kConnection, translation), kCommitted, header, is_valid);
+  }
   return true;
 }
 
 BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::Learn& learn) {
-  leave_trace(label(Sort::kLearned, hash_of(learn)), kWholeHeader, packet.header);
+  Rewrite read = packet.header;
+  if (learn.clauses) {
+    read.fill(at(0, 0, (kWords - 1) * 64), false);
+    for (const action::LearnClause& clause : *learn.clauses) {
+      if (clause.from) read.copy(*clause.from, packet.header, *clause.from);
+    }
+  }
+  leave_trace(label(Sort::kLearned, hash_of(learn)), kWholeHeader, read, kTrue);
   return Next::kAction;
 }
 

@@ -50,7 +50,7 @@ class BranchMaker::Walk {
   Next enter(Packet& packet, TableId table, bool honour_miss, Port as_port = port::kInPort);
   void drop_silent_frames(Packet& packet) const;
   void recirculate(const Packet& packet);
-  void leave_trace(uint64_t kind, const StateMask& compared, const Rewrite& header);
+  void leave_trace(uint64_t kind, const StateMask& compared, const Rewrite& header, Literal when);
   void emit(uint64_t kind, const Packet& packet, Port port, Literal when = kTrue);
   void send(const Packet& packet, Port port, Literal when = kTrue);
   void flood(const Packet& packet, bool everywhere, Literal when = kTrue);

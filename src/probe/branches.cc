@@ -3,6 +3,20 @@
 #include "probe/branch_walk.h"
 
 namespace flowproof {
+namespace {
+
+void add_matched_bits(const action::Learn& learn, StateMask& bits) {
+  if (!learn.clauses) {
+    std::fill_n(bits.begin(), kWords - 1, ~uint64_t{0});
+    return;
+  }
+  for (const action::LearnClause& clause : *learn.clauses) {
+    if (clause.use != action::LearnClause::Use::kMatch) continue;
+    for_each_piece(clause.to, [&](Slice piece, unsigned) { bits[piece.word()] |= piece.mask(); });
+  }
+}
+
+}  // namespace
 
 BranchMaker::BranchMaker(const Pipeline& pipeline, Formulas& formulas) : pipeline_(pipeline), formulas_(formulas) {
   std::vector<Match> ports;
@@ -12,11 +26,13 @@ BranchMaker::BranchMaker(const Pipeline& pipeline, Formulas& formulas) : pipelin
   is_a_port_ = formulas.matches_any(ports);
 
   const auto note = [&](const Actions& actions) {
+    has_helpers_ |= actions.footprint.has_state && actions.text.find("alg=") != std::string::npos;
     for_each_action(actions.list, [&](const Action& action) {
       const auto* track = action.as<action::Conntrack>();
       has_translations_ |= track != nullptr && track->nat.has_value();
       has_marks_ |= track != nullptr && sets_marks(*track);
       has_action_sets_ |= action.as<action::WriteActions>() != nullptr;
+      if (const auto* learn = action.as<action::Learn>()) add_matched_bits(*learn, learned_matches_[learn->table]);
       has_exits_ |= action.as<action::Exit>() != nullptr;
     });
   };

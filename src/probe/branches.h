@@ -65,6 +65,8 @@ struct Branch {
   std::vector<Asked> asked;  // one for each block of answers
   std::string_view doubt;    // what is not supported here, if anything
   uint64_t words_read = 0;   // by its conditions, questions and effects, as word_bit() gives them
+  // One of those that goes to a controller, which hands the registers back: they matter only if read later.
+  std::optional<size_t> pause;
   GroupId undefined_group = kAnyGroup;
   bool is_blind = false;  // for that doubt, even equal packets cannot be said to fare alike
   bool by_chance = false;
@@ -115,7 +117,9 @@ class BranchMaker {
   bool has_exits_ = false;
   bool has_translations_ = false;
   bool has_marks_ = false;
+  bool has_helpers_ = false;
   bool is_complete_ = true;
+  std::map<TableId, StateMask> learned_matches_;  // the bits that learned rules may match
   std::deque<Branches> made_;
   boost::unordered_flat_map<std::tuple<const Actions*, uint64_t, uint64_t, uint64_t>, const Branches*> by_rule_;
   std::map<const ActionList*, ActionRefs> refs_;

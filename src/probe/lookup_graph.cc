@@ -251,7 +251,10 @@ void LookupGraph::find_live_bits() {
     };
     for (size_t i = 0; is_new && i < branches.size(); ++i) {
       formulas_.for_each_atom(branches[i].condition, add);
-      for (const Branch::Asked& asked : branches[i].asked) asked.header.carry_back(*asked.about, bits);
+      for (size_t k = 0; k < branches[i].asked.size(); ++k) {
+        // What is sent to the controller is among the effects.
+        if (k != branches[i].pause) branches[i].asked[k].header.carry_back(*branches[i].asked[k].about, bits);
+      }
       for (const Effect& effect : branches[i].effects) {
         formulas_.for_each_atom(effect.when, add);
         effect.header.carry_back(*effect.compared, bits);
@@ -283,6 +286,8 @@ void LookupGraph::find_live_bits() {
       Node& from = nodes_[arrival.from];
       StateMask live = from.live;
       arrival.header->carry_back(nodes_[id].live, live);
+      if (const auto pause = arrival.branch->pause)
+        arrival.branch->asked[*pause].header.carry_back(nodes_[id].live, live);
       if (live == from.live) continue;
       from.live = live;
       if (!is_waiting[arrival.from]) waiting.emplace(sweep + uint32_t{~from.rank < rank}, ~from.rank, arrival.from);

@@ -89,6 +89,17 @@ def test_random_firewall(switch, seed):
     assert any(rule.get("probe", {}).get("before") for rule in stateful)
 
 
+@pytest.mark.parametrize("name", ["neutron-brint-of13", "neutron-brtun-of13", "odl-netvirt-ocata"])
+def test_dump_of_a_real_controller(switch, data, name):
+    text = (data / "dumps" / f"{name}.txt").read_text()
+    flows = [re.sub(r"(duration|n_packets|n_bytes|(idle|hard)_timeout)=[^,]*,", "", line)
+             for line in text.splitlines() if " actions=" in line]
+    groups = [f"group_id={number},type=all" for number in set(re.findall(r"group:(\d+)", text))]
+    stateful, rules = judge(switch, groups, flows)
+    assert any("probe" in rule for rule in stateful)
+    assert sum("probe" not in rule for rule in stateful) <= 0.05 * rules
+
+
 def test_a_packet_passes_the_tracker_six_times_and_no_more(switch):
     def chain(length):
         return [f"table={table},ip,actions=ct(table={table + 1},zone={table})" for table in range(length)] + [
