@@ -15,7 +15,11 @@ std::shared_ptr<const SequenceProbe> Rehearsal::find(const Header* hint) {
   std::vector<const Header*> seeds = known_.passing_like(rule_);
   // The hint knows nothing of what opens a connection, and a packet that passes a twin of the rule does.
   if (hint != nullptr) seeds.insert(seeds.begin() + static_cast<ptrdiff_t>(!seeds.empty()), hint);
+  // Likely sequences repay their runs far better than random ones.
+  constexpr int64_t kLeastForLikely = 160;
+  const int64_t most_runs = std::exchange(most_runs_, std::max(most_runs_, kLeastForLikely));
   try_likely(seeds, hint);
+  most_runs_ = most_runs;
   is_thorough_ = true;
   if (!is_over()) try_at_random(std::move(seeds));
   polish();

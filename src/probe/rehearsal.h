@@ -11,7 +11,7 @@ namespace flowproof {
 
 class Rehearsal {
  public:
-  // It gives up after about `most_runs` runs of a packet.
+  // It gives up after about `most_runs` runs of a packet, or a few more while there are likely sequences to try.
   Rehearsal(Dialogue::Setting& setting, const KnownPackets& known, Random& random, int64_t most_runs)
       : setting_(setting), rule_(setting.rule), known_(known), random_(random), most_runs_(most_runs) {}
 

@@ -97,6 +97,7 @@ void Rehearsal::try_behind_doors(const Subject& subject, bool as_reply, size_t m
     if (is_ip(back)) try_behind(subject, carrying(back, opening_tuple(Tuple::of(back), random_), Turn::kOpening), true);
   }
   std::vector<const Door*> doors = known_.doors(visit.zone, own, true, subject.packet);
+  if (!is_thorough_) std::erase_if(doors, [&](const Door* door) { return door->visit.came.ipv6 != own.ipv6; });
   if (doors.size() > most) std::swap(doors[most - 1], doors[most - 1 + random_.below(doors.size() - most + 1)]);
   doors.resize(std::min(doors.size(), most));
 

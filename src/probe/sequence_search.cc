@@ -19,7 +19,7 @@ int64_t runs_for(const Pipeline& pipeline, const Rule& rule) {
   // To have a connection marked takes a search of its own.
   const bool wants_mark = !wanted.value.is_zero(field::kCtMark) || !wanted.value.is_zero(field::kCtLabel);
   const int64_t in_all = wants_mark ? 1'200'000 : 300'000;
-  return std::clamp<int64_t>(in_all / static_cast<int64_t>(pipeline.size() + 1), 64, 2000);
+  return std::clamp<int64_t>(in_all / static_cast<int64_t>(pipeline.size() + 1), 32, 2000);
 }
 
 }  // namespace
