@@ -166,6 +166,7 @@ KnownPackets::KnownPackets(const Pipeline& pipeline, std::span<const Vantage> va
   if (vantages.empty()) return;
   explore(rules, vantages);
   wander(rules, vantages);
+  for (const uint16_t zone : std::set(zones_)) add_shortcut(zone);
 }
 
 KnownPackets::Way KnownPackets::way_of(const Header& packet) const {
@@ -227,6 +228,7 @@ void KnownPackets::add(const Header& packet, const Way& way) {
   }
   for (Door door : way.doors) {
     door.packet = &packets_.back();
+    zones_.insert(door.visit.zone);
     for (const Side side : {Side::kSource, Side::kDestination, Side::kNeither}) {
       add_door(door_key(door.visit.zone, door.visit.opened, side, door.visit.came), door);
     }
@@ -302,6 +304,34 @@ void KnownPackets::wander(RuleSpan rules, std::span<const Vantage> vantages) {
     const Way way = way_of(*packet);
     const auto is_new = [&](const Step& step) { return step.rule != nullptr && !by_rule_.contains(step.rule); };
     if (std::ranges::any_of(way.steps, is_new)) add(*packet, way);
+  }
+}
+
+// A packet from a tunnel has passed its sender's checks elsewhere, so it may have any tuple. Probes that come that way
+// are seldom delivered, though: this sends through the tunnel a frame as it was delivered from another port.
+void KnownPackets::add_shortcut(uint16_t zone) {
+  constexpr size_t kTries = 3;
+  const std::vector<const Door*> all = doors(zone, {}, false, {});
+  const auto tunnel = std::ranges::find_if(all, [](const Door* door) { return !door->packet->is_zero(kTunnel); });
+  if (tunnel == all.end()) return;
+  const Header way_in = *(*tunnel)->packet;
+  std::vector<const Header*> delivered;
+  for (const Door* door : all) {
+    if (!door->delivered || as_unicast(*door->packet) != *door->packet) continue;
+    const bool is_one =
+        !door->packet->is_zero(kTunnel) && door->visit.opened && door->packet->get(kInPort) == way_in.get(kInPort);
+    if (is_one) return;
+    delivered.push_back(door->packet);
+  }
+  size_t tries = 0;
+  for (const Header* sent : delivered) {
+    const Journey journey = SwitchState().send(pipeline_, {*sent});
+    if (journey.visits.empty() || journey.visits.back().zone != zone || journey.run.emissions.size() != 1) continue;
+    Header packet = journey.run.emissions[0].header;
+    for (const Slice slice : {kInPort, kTunnel}) packet.copy(slice, way_in, slice);
+    const Way way = way_of(packet);
+    if (std::ranges::any_of(way.doors, &Door::delivered)) return add(packet, way);
+    if (++tries == kTries) return;
   }
 }
 

@@ -4,6 +4,7 @@
 
 #include <boost/unordered/unordered_flat_map.hpp>
 #include <deque>
+#include <set>
 
 #include "base/random.h"
 #include "model/switch_state.h"
@@ -65,6 +66,7 @@ class KnownPackets {
   void add_door(uint64_t key, const Door& door);
   void explore(RuleSpan rules, std::span<const Vantage> vantages);
   void wander(RuleSpan rules, std::span<const Vantage> vantages);
+  void add_shortcut(uint16_t zone);
   uint64_t family_of(const Rule& rule) const;
   void add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most, std::vector<const Header*>& to) const;
   template <size_t kSize>
@@ -81,6 +83,7 @@ class KnownPackets {
   boost::unordered_flat_map<uint64_t, std::vector<const Rule*>> families_;
   std::array<Best<16>, 256> by_table_;
   boost::unordered_flat_map<uint64_t, std::vector<Door>> doors_;
+  std::set<uint16_t> zones_;
   std::vector<const Rule*> committing_;
   boost::unordered_flat_map<uint64_t, std::vector<const Rule*>> marking_;  // by the metadata that they match
   Best<32> teaching_rules_;
