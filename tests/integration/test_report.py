@@ -69,6 +69,8 @@ def test_a_plain_table_takes_a_probe_for_each_provable_rule():
 
 def test_the_pcap_holds_each_rules_packets_in_order_under_its_line(tmp_path):
     rules = flowproof("probes", "-", "--pcap", tmp_path / "out", stdin=FIREWALL)["rules"]
+    assert [(rule["verdict"], len(rule["probe"]["before"]), "reason" in rule and "because" in rule)
+            for rule in rules[2:]] == [("stateful", 1, True)] * 2
     records, data = [], (tmp_path / "out").read_bytes()[24:]
     while data:
         line, place, size, _ = struct.unpack_from("=4I", data)
