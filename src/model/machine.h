@@ -481,11 +481,19 @@ class Machine {
     return false;
   }
   bool apply(const action::Clone& clone) {
-    const Scoped unfinished(unfinished_, with_packet_saved());
-    const Scoped packet(packet_, packet_);
-    const Scoped inside(in_clone_, true);
-    execute(clone.actions);
-    run_action_set();
+    bool translated = false;
+    {
+      const Scoped unfinished(unfinished_, with_packet_saved());
+      const Scoped packet(packet_, packet_);
+      const Scoped inside(in_clone_, true);
+      execute(clone.actions);
+      run_action_set();
+      translated = packet_.translated;
+    }
+    // Open vSwitch copies the packet only for a ct among the clone's own actions. NAT in a table that the clone
+    // resubmits to changes the original.
+    const auto is_ct = [](const Action& action) { return action.as<action::Conntrack>() != nullptr; };
+    if (translated && std::ranges::none_of(clone.actions, is_ct)) packet_.translated = true;
     return true;
   }
   bool apply(const action::WriteActions& written) {

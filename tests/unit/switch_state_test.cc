@@ -89,6 +89,16 @@ TEST(Connections, KeepMarksAndLabelsInTheirZone) {
   EXPECT_EQ(one.state_of(reply), kInvalid);
 }
 
+TEST(Connections, ACloneUndoesOnlyTheNatOfItsOwnActions) {
+  const std::string nat = "ct(commit,table=2,nat(src=10.0.0.9))";
+  const auto is_certain = [&](const std::string& cloned) {
+    Switch one({"ip,actions=clone(" + cloned + "),output:2", "table=1,ip,actions=" + nat, "table=2,actions=output:3"});
+    return !one.send({request()}).run.doubt;
+  };
+  EXPECT_TRUE(is_certain(nat));
+  EXPECT_FALSE(is_certain("resubmit(,1)"));
+}
+
 TEST(Connections, TranslateBothWaysAndInsideErrors) {
   Switch one = firewall(",nat(dst=10.0.0.9:8080)");
   const Header reply = reply_to(request(), one.send({request()}));
