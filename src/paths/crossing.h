@@ -18,7 +18,8 @@ struct Crossing {
   };
   std::vector<Exit> exits;  // by port; no two have the same port, rewrite and chance
   std::vector<std::pair<Ending, HeaderSet>> endings;
-  bool copies = false;  // some packet may be in several of these
+  bool copies = false;       // some packet may be in several of these
+  bool is_abridged = false;  // some exits stand for several, which write different things
 };
 
 struct Sending {

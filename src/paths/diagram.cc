@@ -34,6 +34,7 @@ struct State {
   std::vector<Result> results = std::vector<Result>(1 << 15);  // since the last collection; a power of two
   std::array<int, 2 * kLevels> unfinished{};                   // parts of the running operation
   size_t depth = 0;
+  uint64_t effort = 0;
 };
 State* state = nullptr;
 
@@ -78,6 +79,7 @@ Result& place_for(int a, int b) {
 // Of a run of steps that have one way on, only the first is worth remembering.
 template <Operation kind>
 int work_out(int a, int b, bool follows_fork) {
+  ++state->effort;
   const BuddyNode left = bddnodes[a];
   const BuddyNode right = bddnodes[b];
   const unsigned top = std::min(left.level, right.level);
@@ -133,6 +135,8 @@ void limit_nodes(int nodes) {
   state->most_nodes = std::max(nodes, bdd_getallocnum() + 1);
   bdd_setmaxnodenum(state->most_nodes);
 }
+
+uint64_t effort() { return state->effort; }
 
 int node(int level, int low, int high) { return bdd_makenode(level, low, high); }
 int both(int a, int b) { return operate<Operation::kBoth>(a, b); }

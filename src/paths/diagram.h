@@ -5,6 +5,8 @@
 // Nodes 0 and 1 are "no" and "yes". Operands must be referenced, and a result must be before the next operation.
 #pragma once
 
+#include <cstdint>
+
 extern "C" {
 struct BuddyNode {
   unsigned references : 10;
@@ -33,5 +35,7 @@ int node(int level, int low, int high);
 int both(int a, int b);
 int either(int a, int b);
 int without(int a, int b);
+// How many nodes those three have visited so far.
+uint64_t effort();
 
 }  // namespace flowproof::diagram

@@ -122,6 +122,22 @@ void join_equal(Flocks& flocks) {
   drop_emptied(flocks);
 }
 
+bool join_frames(std::span<Flock> flocks, const Flock& like, size_t at_least) {
+  static const Header kButFrame = every_bit_but({field::at(0, 0, kWireWords * 64)});
+  Members alike;
+  std::vector<std::pair<const SetHeader*, HeaderSet>> parts;
+  for (Flock& flock : flocks) {
+    if (flock.packets.empty() || rest_of(flock) != rest_of(like)) continue;
+    if (!flock.packet.header.same_in(like.packet.header, kButFrame)) continue;
+    alike.push_back(&flock);
+    parts.emplace_back(&flock.packet.header, flock.packets);
+  }
+  if (alike.size() < std::max<size_t>(2, at_least)) return false;
+  alike[0]->packet.header = SetHeader::patchwork(parts);
+  gather(alike);
+  return true;
+}
+
 void join_ports(Flocks& flocks, const HeaderSet& entry_ports) {
   using namespace field;
   constexpr Slice kZoneWord = at(kCtZone.word(), 0, 64);

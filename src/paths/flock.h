@@ -58,5 +58,9 @@ void join_equal(Flocks& flocks);
 // Joins those that differ only in what their input ports have loaded into registers, which become formulas over the
 // port. Otherwise each port would meet each destination on its own.
 void join_ports(Flocks& flocks, const HeaderSet& entry_ports);
+// Joins those that differ from `like` only in their frames, which become formulas over the packet. Paths that differ
+// only in what they write are then one. Leaves the others in their places, and the joined ones empty but for the first.
+// Returns whether it joined any.
+bool join_frames(std::span<Flock> flocks, const Flock& like, size_t at_least);
 
 }  // namespace flowproof::flocking

@@ -11,8 +11,8 @@ class FlockLookup {
  public:
   using Take = std::function<void(const Lookup&, Flock&&)>;
 
-  // Calls `take` for each part. The rule is that of one packet; the others' have the same actions.
-  void divide(SwitchModel& model, TableId table, const SetHeader& header, Flock flock, const Take& take);
+  // Calls `take` for each part, and counts them. The rule is that of one packet; the others' have the same actions.
+  size_t divide(SwitchModel& model, TableId table, const SetHeader& header, Flock flock, const Take& take);
   void forget_sets() { ports_ = {}; }
   size_t size() const { return ports_.size() + wholes_.size(); }
 

@@ -95,9 +95,10 @@ void PathTable::follow(Branch& branch, const HeaderSet& packets) {
   constexpr size_t kSmallSwitch = 5000;  // rules and ports; a smaller one may do as much work
   const Fabric::Node& node = fabric_.nodes[branch.node];
   const size_t size = std::max(kSmallSwitch, node.pipeline->size() + node.pipeline->ports.size());
-  Crossing crossing =
-      machine_->run(node, models_[branch.node], packets, branch.incoming, {size * max_steps_per_rule_, detail_});
+  Crossing crossing = machine_->run(node, models_[branch.node], packets, branch.incoming,
+                                    {size * max_steps_per_rule_, abridges_at_ != 0, detail_});
   branch.copies |= crossing.copies;
+  is_abridged_ |= crossing.is_abridged;
   const size_t known = branch.children.size();
   for (auto& [ending, part] : crossing.endings) {
     const Rewrite& so_far = branch.parent != nullptr ? branch.incoming.rewrite : Rewrite();

@@ -2,53 +2,11 @@
 
 #include "paths/commitments.h"
 #include "paths/expiry.h"
+#include "paths/flock_call.h"
 #include "paths/flock_output.h"
 
 namespace flowproof::flocking {
 namespace {
-
-// Where in a pipeline actions run.
-struct Position {
-  int lap = 0;  // jumps back so far: with the table, an order in which flocks that can meet do
-  TableId table = 0;
-  int depth = 0;
-  bool in_rule = false;
-  bool in_clone = false;
-  bool in_bucket = false;
-  bool forgets_exit = false;
-
-  auto operator<=>(const Position&) const = default;
-};
-
-struct Entrance {
-  Position position;
-  bool honours_miss = true;
-  Port as_port = port::kInPort;
-
-  auto operator<=>(const Entrance&) const = default;
-};
-
-// What is wanted of the packets once a call is over. Unless that is everything, their action sets run then.
-enum class Wanted : uint8_t { kEverything, kPast, kDrops };
-
-// Actions that something else waits for, and all that they lead to.
-struct Call {
-  Wanted wanted = Wanted::kEverything;
-  std::map<Entrance, Flocks> waiting;
-  Flocks done;
-};
-
-// Where an action runs, and what follows it.
-struct Site {
-  Call& call;
-  Position position;
-  bool is_last = true;  // of all that the call does, as far as anyone can tell
-
-  // Whether the packet need not be put back as it was, so that a clone or ct is only a jump.
-  bool can_leave(const Flock& flock) const {
-    return is_last && call.wanted != Wanted::kEverything && flock.packet.action_set.empty();
-  }
-};
 
 template <class... Kinds>
 bool is_one_of(const Action& action) {
@@ -81,13 +39,17 @@ class SetMachine::Pass {
         pipeline_(*node.pipeline),
         entry_ports_(incoming.entry_ports),
         has_action_sets_(model.has_action_sets()),
+        may_abridge_(options.may_abridge),
         tally_(node, input, !incoming.in_port, options.detail),
         outputs_(pipeline_, tally_),
+        most_effort_(std::min(options.max_steps, SIZE_MAX / kEffortPerStep) * kEffortPerStep),
         steps_left_(options.max_steps) {}
 
   Crossing run(Flock flock) {
     run_call(Wanted::kDrops, [&](Call& call) { enter(alone(std::move(flock)), {call}, 0, true); });
-    return tally_.finish();
+    Crossing crossing = tally_.finish();
+    crossing.is_abridged = is_abridged_;
+    return crossing;
   }
 
  private:
@@ -97,6 +59,9 @@ class SetMachine::Pass {
   // Ours.
   static constexpr int kMaxNesting = 400;
   static constexpr size_t kMostSubstitutions = 20'000;
+  static constexpr size_t kEffortPerStep = 20;
+  static constexpr size_t kManyParts = 64;
+  static constexpr size_t kManyPairs = 30'000;
 
   template <class Begin>
   Flocks run_call(Wanted wanted, const Begin& begin) {
@@ -152,7 +117,7 @@ class SetMachine::Pass {
     tally_.drop(flock);
   }
   // Gives them all up if the work has grown past its limits.
-  bool can_afford(const Flocks& flocks) {
+  bool can_afford(std::span<const Flock> flocks) {
     steps_left_ -= std::min(steps_left_, flocks.size());
     if (steps_left_ > 0 && nesting_ < kMaxNesting) return true;
     for (const Flock& flock : flocks)
@@ -183,7 +148,6 @@ class SetMachine::Pass {
   void look_up(Flocks flocks, const Entrance& entrance, Call& call) {
     join_equal(flocks);
     join_ports(flocks, entry_ports_);
-    if (!can_afford(flocks)) return;
     if (pool_.substitutions() > kMostSubstitutions) {
       pool_.forget_substitutions();
       lookup_.forget_sets();
@@ -199,11 +163,19 @@ class SetMachine::Pass {
       if (is_new) lots.emplace_back(found.rule, Flocks());
       lots[lot->second].second.push_back(std::move(part));
     };
-    for (Flock& flock : flocks) {
+    for (auto next = flocks.begin(); next != flocks.end();) {
+      const Flock& flock = *next++;
+      if (flock.packets.empty()) continue;
+      if (!can_afford({&flock, 1})) continue;
       SetHeader seen = flock.packet.header;
       if (entrance.as_port != port::kInPort) seen.write(term(field::kInPort, entrance.as_port));
-      lookup_.divide(model_, entrance.position.table, seen, std::move(flock), take);
+      const size_t parts = lookup_.divide(model_, entrance.position.table, seen, flock, take);
+      steps_left_ -= std::min(steps_left_, parts - 1);
+      // As when an ARP responder has an answer for each guest, and each guest may ask.
+      if (may_abridge_ && parts >= kManyParts)
+        is_abridged_ |= join_frames({next, flocks.end()}, flock, kManyPairs / parts);
     }
+    flocks = Flocks();
 
     const Site site{call, entrance.position};
     finish(entrance.honours_miss ? miss(std::move(missed)) : std::move(missed), site);
@@ -240,6 +212,7 @@ class SetMachine::Pass {
            is_one_of<Write, Move, Pop, ClearConntrack>(deref(actions[count - 1]))) {
       --count;
     }
+    Forecast forecast(most_effort_);
     ++nesting_;
     for (size_t i = 0; i < count && !flocks.empty(); ++i) {
       site.is_last = i + 1 == count;
@@ -249,6 +222,9 @@ class SetMachine::Pass {
       const auto exited = std::ranges::partition(flocks, [](const Flock& flock) { return !flock.past.exited; });
       finish({std::make_move_iterator(exited.begin()), std::make_move_iterator(exited.end())}, site);
       flocks.erase(exited.begin(), exited.end());
+      if (deref(actions[i]).may_look_up() && forecast.is_too_long(i + 1, count - i - 1)) {
+        for (const Flock& flock : std::exchange(flocks, {})) tally_.give_up(flock, "a flood through this many tables");
+      }
       if (flocks.size() <= before) continue;
       join_equal(flocks);
       if (!can_afford(flocks)) flocks.clear();
@@ -484,12 +460,15 @@ class SetMachine::Pass {
   const Pipeline& pipeline_;
   const HeaderSet& entry_ports_;
   const bool has_action_sets_;
+  const bool may_abridge_;
   CrossingTally tally_;
   FlockOutput outputs_;
   Commitments commitments_;
+  const uint64_t most_effort_;  // for one flood
   size_t steps_left_;
   int nesting_ = 0;
   int selects_ = 0;
+  bool is_abridged_ = false;
 };
 
 Crossing SetMachine::run(const Fabric::Node& node, SwitchModel& model, const HeaderSet& packets,

@@ -15,6 +15,7 @@ class SetMachine {
  public:
   struct Options {
     size_t max_steps = SIZE_MAX;  // lookups of flocks; packets that are still on their way then end as unknown
+    bool may_abridge = false;
     PathDetail detail = PathDetail::kEverything;
   };
 

@@ -253,7 +253,7 @@ std::vector<std::string> guarded_guests(size_t guests) {
 TEST(PathsInPipelines, TakeStepsByTheRulesAndNotByPairsOfPorts) {
   constexpr size_t kGuests = 250;
   const Bridge bridge(kGuests, guarded_guests(kGuests));
-  const PathTable table(bridge.fabric, {.max_steps_per_rule = 2});
+  const PathTable table(bridge.fabric, {.max_steps_per_rule = 8});
   const std::map<std::string, size_t> expected{
       {"", kGuests * (kGuests - 1)},
       {"a rule drops it", kGuests},
@@ -263,6 +263,14 @@ TEST(PathsInPipelines, TakeStepsByTheRulesAndNotByPairsOfPorts) {
   const Header broadcast = parse_packet("in_port=7,udp,nw_src=0.0.0.7,nw_dst=255.255.255.255,tp_src=9,tp_dst=1");
   EXPECT_EQ(listed_fates(paths_of(table), broadcast), traced_fates(bridge.fabric, broadcast));
   EXPECT_EQ(traced_fates(bridge.fabric, broadcast).size(), kGuests - 2);
+}
+
+TEST(PathsInPipelines, GiveUpAFloodThatWouldTakeTooLongAndNothingElse) {
+  constexpr size_t kGuests = 250;
+  const Bridge bridge(kGuests, guarded_guests(kGuests));
+  const auto counts = counts_of(PathTable(bridge.fabric, {.max_steps_per_rule = 1}));
+  EXPECT_EQ(counts.at("the model cannot follow a flood through this many tables"), kGuests);
+  EXPECT_EQ(counts.at(""), kGuests * (kGuests - 1));
 }
 
 TEST(PathsInPipelines, DoNotMultiplyWithTheTables) {
@@ -294,6 +302,24 @@ TEST(PathsInPipelines, SayWhereStatesAreTooManyAndKeepTheRest) {
   const auto counts = counts_of(PathTable(bridge.fabric, {.max_steps_per_rule = 1}));
   EXPECT_EQ(counts.at("the model cannot follow this many kinds of packet in one switch"), kPorts);
   EXPECT_EQ(counts.at(""), kPorts - 1);
+}
+
+TEST(PathsInPipelines, MayCountOnceWhatDiffersOnlyInItsAnswer) {
+  constexpr size_t kGuests = 200;
+  std::vector<std::string> flows;
+  for (size_t port = 1; port <= kGuests; ++port) {
+    flows.push_back(fmt::format("arp,arp_tpa=0.0.0.{0},actions=load:{0}->eth_src,resubmit(,1)", port));
+    flows.push_back(fmt::format("table=1,in_port={0},actions=load:0->in_port,output:{0}", port));
+  }
+  const Bridge bridge(kGuests, flows);
+  const PathTable table(bridge.fabric, {.may_abridge = true});
+  EXPECT_TRUE(table.is_abridged());
+  EXPECT_EQ(counts_of(table).at(""), 2 * kGuests);
+  const std::vector<Path> paths = paths_of(table);
+  for (size_t port = 1; port <= kGuests; ++port) {
+    const Header packet = parse_packet(fmt::format("in_port={},arp,arp_tpa=0.0.0.{}", port, 1 + (port * 7 % kGuests)));
+    EXPECT_EQ(listed_fates(paths, packet), traced_fates(bridge.fabric, packet));
+  }
 }
 
 TEST(PathsInPipelines, EndWhereOpenVswitchStopsResubmitting) {
