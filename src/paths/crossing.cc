@@ -27,6 +27,15 @@ bool is_within(const HeaderSet& packets, const HeaderSet& others) {
   return (packets - others).empty();
 }
 
+// A bit of the frame that follows from the entry port alone.
+std::optional<Slice> bit_set_by_port(const SetHeader& header) {
+  for (const auto& [bit, formula] : header.rewrite().formulas) {
+    if (HeaderSet::node(formula.root()).bit < field::kInPort.width && formula.ports() == formula)
+      return Slice{}.part(bit, 1);
+  }
+  return std::nullopt;
+}
+
 }  // namespace
 
 void CrossingTally::Sets::add_ports_of(const HeaderSet& packets, const HeaderSet& ports) {
@@ -43,6 +52,16 @@ CrossingTally::Way& CrossingTally::way(Port port, const SetHeader& sent, bool by
 }
 
 void CrossingTally::leave(const Flock& flock, Port port, const SetHeader& sent, Sending how, const HeaderSet& staying) {
+  // What a path writes must not depend on which ports' flocks happened to be joined.
+  if (const std::optional<Slice> bit = is_first_ ? bit_set_by_port(sent) : std::nullopt) {
+    for (const Term& value : {term(*bit, 0), term(*bit, 1)}) {
+      SetHeader plain = sent;
+      plain.write(value);
+      const Flock part = flock.with(flock.packets & sent.where(value));
+      if (!part.packets.empty()) leave(part, port, plain, how, staying);
+    }
+    return;
+  }
   copies_ |= flock.past.copied || how.by_chance;
   const bool is_link = node_.links.contains(port);
   const auto add = [&](Sets& sets, const HeaderSet& packets) {

@@ -322,6 +322,15 @@ TEST(PathsInPipelines, MayCountOnceWhatDiffersOnlyInItsAnswer) {
   }
 }
 
+TEST(PathsInPipelines, CountOnePathForOneRewriteHoweverItCameAbout) {
+  std::vector<std::string> flows{"table=1,ip,actions=move:reg0[0..7]->nw_src[0..7],output:4",
+                                 "priority=40000,in_port=1,udp,actions=load:1->nw_src[0..7],output:4"};
+  for (int port = 1; port <= 3; ++port)
+    flows.push_back(fmt::format("in_port={0},actions=load:{0}->reg0,resubmit(,1)", port));
+  const Bridge bridge(kPorts, flows);
+  EXPECT_EQ(counts_of(PathTable(bridge.fabric)).at(""), 3);
+}
+
 TEST(PathsInPipelines, EndWhereOpenVswitchStopsResubmitting) {
   std::vector<std::string> flows{"arp,actions=resubmit(,0)", "ip,actions=clone(output:1),resubmit(,1)"};
   for (int table = 1; table < 20; ++table)
