@@ -345,8 +345,7 @@ uint64_t KnownPackets::family_of(const Rule& rule) const {
 }
 
 // The best packet of each rule, then the second best, and so on.
-void KnownPackets::add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most,
-                               std::vector<const Header*>& to) const {
+void KnownPackets::add_passing(RuleSpan rules, const Rule& like, size_t most, std::vector<const Header*>& to) const {
   std::vector<std::pair<int, const Rule*>> scored;
   scored.reserve(rules.size());
   for (const Rule* rule : rules)
@@ -384,7 +383,7 @@ std::vector<const Header*> KnownPackets::passing_near(const Rule& rule, size_t m
     if (by_rule_.contains(other)) near.push_back(other);
   });
   std::vector<const Header*> packets;
-  add_passing(std::move(near), rule, most, packets);
+  add_passing(near, rule, most, packets);
   for (const Header* packet : coming_to(rule.table)) {
     if (packets.size() < most && std::ranges::count(packets, packet) == 0) packets.push_back(packet);
   }

@@ -68,7 +68,7 @@ class KnownPackets {
   void wander(RuleSpan rules, std::span<const Vantage> vantages);
   void add_shortcut(uint16_t zone);
   uint64_t family_of(const Rule& rule) const;
-  void add_passing(std::vector<const Rule*> rules, const Rule& like, size_t most, std::vector<const Header*>& to) const;
+  void add_passing(RuleSpan rules, const Rule& like, size_t most, std::vector<const Header*>& to) const;
   template <size_t kSize>
   std::vector<const Header*> packets_at(const Best<kSize>& best) const {
     std::vector<const Header*> packets;
