@@ -33,6 +33,9 @@ def random_firewall(random):
                                                    for address in ADDRESSES["ip"])]
     flows = [f"table=0,{family},actions=ct(table=1,zone=1{random.choice(['', ',nat', ',nat'])})"
              for family in ADDRESSES]
+    # Whatever else is drawn, one service has connections.
+    flows += ["table=1,priority=9,udp,tp_dst=7,ct_state=+trk+new,actions=ct(commit,zone=1),output:2",
+              "table=1,priority=9,udp,tp_src=7,ct_state=+trk+est+rpl,actions=output:1"]
     for table in range(1, 5):
         flows.append(f"table={table},priority=0,actions=resubmit(,{table + 1})")
         for priority in range(1, 7):
