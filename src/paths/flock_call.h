@@ -14,7 +14,9 @@ struct Position {
   bool in_rule = false;
   bool in_clone = false;
   bool in_bucket = false;
+  // Of a clone, ct or bucket that was only a jump: what does not outlast it.
   bool forgets_exit = false;
+  bool forgets_nat = false;
 
   auto operator<=>(const Position&) const = default;
 };

@@ -77,7 +77,7 @@ class SetMachine::Pass {
   // The position of a call that begins at this site.
   static Position inside(const Site& site) {
     Position position = site.position;
-    position.forgets_exit = false;
+    position.forgets_exit = position.forgets_nat = false;
     return position;
   }
 
@@ -97,7 +97,8 @@ class SetMachine::Pass {
       return;
     }
     flock.past.exited &= !site.position.forgets_exit;
-    flock.packet = {.header = flock.packet.header.only({})};
+    flock.packet = {.header = flock.packet.header.only({}),
+                    .translated = flock.packet.translated && !site.position.forgets_nat};
     site.call.done.push_back(std::move(flock));
   }
   Flocks run_action_set(Flock flock, const Site& site) {
@@ -295,17 +296,23 @@ class SetMachine::Pass {
     if (!can_afford(flocks)) return {};
     Position position = inside(site);
     position.in_clone = true;
+    position.forgets_nat = std::ranges::any_of(clone.actions, is_one_of<action::Conntrack>);
     Flocks after, leaving;
     for (Flock& flock : flocks) {
-      if (site.can_leave(flock)) {
+      if (site.can_leave(flock) && !flock.packet.translated) {
         leaving.push_back(std::move(flock));
         continue;
       }
       const Flock::Packet saved = flock.packet;
       const auto begin = [&](Call& call) { execute(clone.actions, alone(std::move(flock)), {call, position}); };
-      for (Flock& part : run_call(Wanted::kPast, begin)) after.emplace_back(std::move(part)).packet = saved;
+      for (Flock& part : run_call(Wanted::kPast, begin)) {
+        const bool translated = std::exchange(part.packet, saved).translated;
+        part.packet.translated |= translated;
+        after.push_back(std::move(part));
+      }
     }
     position.forgets_exit = site.position.forgets_exit;
+    position.forgets_nat |= site.position.forgets_nat;
     execute(clone.actions, std::move(leaving), {site.call, position});
     return after;
   }
@@ -328,7 +335,8 @@ class SetMachine::Pass {
     } else {
       zone.write(term(kCtZone, track.zone));
     }
-    const bool can_leave = site.can_leave(flock);
+    const bool nat_is_seen = track.nat && site.call.wanted == Wanted::kPast && !site.position.forgets_nat;
+    const bool can_leave = site.can_leave(flock) && !nat_is_seen;
     for (auto& lot : commitments_.divide(std::move(flock), zone)) {
       const Commitment* earlier = lot.second ? &*lot.second : nullptr;
       run_action(pipeline_, action, std::move(lot.first), {.earlier = earlier}, [&](Flock& part, Effect& effect) {
@@ -340,8 +348,11 @@ class SetMachine::Pass {
         if (!effect.tracked) return after.push_back(std::move(part));
         effect.tracked->header.copy(kCtZone, zone, kCtZone);
         const Flock::Packet saved = std::exchange(part.packet, std::move(*effect.tracked));
-        const Position anew{
-            .lap = site.position.lap, .table = site.position.table, .in_rule = true, .forgets_exit = true};
+        const Position anew{.lap = site.position.lap,
+                            .table = site.position.table,
+                            .in_rule = true,
+                            .forgets_exit = true,
+                            .forgets_nat = true};
         const auto begin = [&](Call& call) { enter(alone(std::move(part)), {call, anew}, *track.table, true); };
         if (can_leave) return begin(site.call);
         for (Flock& back : run_call(Wanted::kPast, begin)) after.emplace_back(std::move(back)).packet = saved;
@@ -400,6 +411,7 @@ class SetMachine::Pass {
     position.in_bucket = true;
     if (site.is_last && site.call.wanted != Wanted::kEverything && !has_action_sets_) {
       position.forgets_exit = true;
+      position.forgets_nat = site.position.forgets_nat;
       execute(ordered, std::move(flocks), {site.call, position});
       return {};
     }

@@ -331,6 +331,20 @@ TEST(PathsInPipelines, CountOnePathForOneRewriteHoweverItCameAbout) {
   EXPECT_EQ(counts_of(PathTable(bridge.fabric)).at(""), 3);
 }
 
+TEST(PathsInPipelines, KnowWhichTranslationsOutlastAClone) {
+  const std::string nat = "ct(commit,table=3,nat(src=10.0.0.1))";
+  const Header packet = parse_packet("in_port=4,udp,tp_src=1,tp_dst=1");
+  std::set<std::set<std::string>> seen;
+  for (const std::string& inside : {nat, std::string("resubmit(,1)"), std::string("clone(resubmit(,1))"),
+                                    "clone(" + nat + ")", std::string("resubmit(,2)")}) {
+    const Bridge bridge(kPorts, {"ip,actions=clone(" + inside + "),output:1", "table=1,ip,actions=" + nat,
+                                 "table=2,ip,actions=ct(table=1,zone=1)", "table=3,actions=output:2"});
+    EXPECT_EQ(listed_fates(paths_of(PathTable(bridge.fabric)), packet), traced_fates(bridge.fabric, packet)) << inside;
+    seen.insert(traced_fates(bridge.fabric, packet));
+  }
+  EXPECT_EQ(seen.size(), 2);
+}
+
 TEST(PathsInPipelines, EndWhereOpenVswitchStopsResubmitting) {
   std::vector<std::string> flows{"arp,actions=resubmit(,0)", "ip,actions=clone(output:1),resubmit(,1)"};
   for (int table = 1; table < 20; ++table)
