@@ -96,6 +96,15 @@ uint32_t BranchMaker::number_of(const Continuation& continuation) {
   return entry->second;
 }
 
+bool BranchMaker::is_in_row(const Place& place) const {
+  constexpr int kFewCalls = 2;
+  return std::ranges::any_of(continuations_[place.continuation].frames, [](const Frame& frame) {
+    int calls = 0;
+    return std::ranges::any_of(*frame.actions,
+                               [&](const Action* one) { return one->may_look_up() && ++calls > kFewCalls; });
+  });
+}
+
 uint64_t BranchMaker::rank_of(const Place& place) const {
   // The table and the progress of the two outermost calls, and then the table of the lookup.
   uint64_t rank = 0;

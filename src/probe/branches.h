@@ -83,6 +83,8 @@ class BranchMaker {
   const Branches& of_entering();
   // Grows as a packet goes on, until it goes back to an earlier table. That table is in the top byte.
   uint64_t rank_of(const Place& place) const;
+  // Whether the packet is in one of a long row of calls, as when a rule floods it.
+  bool is_in_row(const Place& place) const;
 
   Literal is_a_port() const { return is_a_port_; }
   // False once it has met something that it cannot express; its branches then leave packets out.

@@ -84,7 +84,7 @@ DifferenceSearch::Found DifferenceSearch::search(const Query& query, Random& ran
   Cases cases(*this);
   const Literal decides = guards_.decides(query.node, rule);
   cases.attempt(start.header.substitute(formulas_, decides), [&] { return look_up({}, movers); });
-  found_.answer = cases.result.answer;
+  found_.answer = found_.is_partial && cases.result.answer == Answer::kNo ? Answer::kUnknown : cases.result.answer;
   found_.assumptions_used = cases.result.clash;
   return std::move(found_);
 }
@@ -104,7 +104,7 @@ uint64_t DifferenceSearch::hash_of(const State& state, const StateMask* bits) {
 }
 
 DifferenceSearch::Result DifferenceSearch::explore(State state) {
-  constexpr unsigned kMaxDepth = 600;
+  constexpr unsigned kMaxDepth = 4500;
   budget_ -= 8;
   constexpr unsigned kStepsOfAGlance = 24;
   if (query_->is_a_glance && ++steps_ > kStepsOfAGlance) refusals_ = kMaxRefusals;
@@ -212,7 +212,8 @@ DifferenceSearch::Result DifferenceSearch::found_difference() {
   std::vector<Literal> conditions(solver_.size());
   for (uint32_t i = 0; i < conditions.size(); ++i) conditions[i] = solver_.at(i);
   Result result{.needs_start = true};
-  result.answer = reach_.search(query_->node, conditions, *random_, result.clash);
+  result.answer =
+      reach_.search(query_->node, conditions, *random_, result.clash, query_->is_hasty ? &found_.is_partial : nullptr);
   result.no_such_packet = result.answer == Answer::kNo;
   if (result.answer == Answer::kYes && query_->accepts && !query_->accepts(reach_.packet())) {
     result.answer = Answer::kUnknown;
@@ -268,7 +269,9 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
   }
   // A loop, of which the switch would drop the packet and its copies.
   const uint64_t whole = key + common.hash();
-  if (std::ranges::count(open_states_, whole) != 0) return {.answer = Answer::kUnknown};
+  constexpr uint32_t kMaxLaps = 64;
+  const bool has_gone_round = (with.copies.empty() ? without : with).copies[0].laps > kMaxLaps;
+  if (has_gone_round || std::ranges::count(open_states_, whole) != 0) return {.answer = Answer::kUnknown};
 
   // The copy that is furthest behind goes next, so that it may catch up; with none to meet, the newest.
   const auto behind = [&](const Copy& copy) { return std::pair(copy.laps, graph_.node(copy.node).rank); };
@@ -305,9 +308,10 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
     if ((result.read[word] & ~unlike[word]) != 0) read.push_back({word, 0, result.read[word] & ~unlike[word]});
   }
   const uint64_t of_common = common.hash(read);
+  const bool is_own = result.tables.test(own_table) || (result.needs_start && found_.is_partial);
   dead_ends_[key].add(solver_, result.clash, scopes_.size());
-  scopes_.push_back({result.tables, std::move(read), of_common, result.needs_start, query_->node,
-                     result.tables.test(own_table) ? queries_ : 0});
+  scopes_.push_back(
+      {result.tables, std::move(read), of_common, result.needs_start, query_->node, is_own ? queries_ : 0});
   return result;
 }
 

@@ -20,6 +20,7 @@ class DifferenceSearch {
     const Rule* rule = nullptr;
     NodeId node = 0;
     std::span<const Literal> assumptions;
+    bool is_hasty = false;     // it does not prove that a packet cannot come through a flood
     bool is_a_glance = false;  // it looks only for a short proof that there is no difference
     // Is given each packet found. If it refuses too many, or all, the answer is unknown.
     std::function<bool(const Header&)> accepts;
@@ -30,6 +31,7 @@ class DifferenceSearch {
     std::vector<const Rule*> stand_ins;
     Uncertainty uncertainty;
     bool only_traces_differ = false;
+    bool is_partial = false;  // the answer is unknown, perhaps only for haste
   };
 
   DifferenceSearch(const LookupGraph& graph, Formulas& formulas, Guards& guards, ReachSearch& reach, int64_t& budget);

@@ -101,6 +101,7 @@ Literal Formulas::all_of(LiteralList literals) {
     if (literal == kFalse || literal == negated(last)) return kFalse;
     if (literal == kTrue || literal == last) continue;
     literals[made.count++] = literal;
+    made.atoms = std::min(made.atoms + node(literal).atoms, UINT16_MAX);
     made.words |= node(literal).words;
     made.reads_answers |= node(literal).reads_answers;
     hash = scramble(hash + literal);

@@ -66,9 +66,11 @@ class Formulas {
     uint64_t words = 0;  // word_bit() of every word that it reads
     uint32_t first = 0;
     uint32_t count = 0;
+    uint16_t atoms = 1;          // as a tree; it stops counting at the most that it holds
     bool reads_answers = false;  // words past the state
 
     bool is_atom() const { return count == 0; }
+    bool is_large() const { return atoms > 24; }
   };
 
   Formulas() : nodes_(1) {}

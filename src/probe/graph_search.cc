@@ -58,12 +58,19 @@ class GraphSearch::Inquiry {
   // A tester would rather send a plain packet. It is only a preference, and gets a small share of the budget.
   void prefer_no_tunnel() {
     if (!probe_ || probe_->vantage == 0) return;
+    constexpr unsigned kFailures = 2;
+    unsigned& failures = search_.needed_tunnel_[{rule_.table, rule_.priority, rule_.match.value(field::kMetadata)}];
+    if (failures++ >= kFailures) return;
     std::optional<Probe> tunnelled = std::move(probe_);
     search_.budget_ = search_.allowance_ / 1024;
     has_tried_ = false;
     nodes_ = nodes_.subspan(last_node_, 1);
     ruled_out_ = {{}};
-    if (ask(kCertain | kLone | kNoTunnel) != Answer::kYes) probe_ = std::move(tunnelled);
+    if (ask(kCertain | kLone | kNoTunnel) == Answer::kYes) {
+      failures = 0;
+    } else {
+      probe_ = std::move(tunnelled);
+    }
   }
 
   Answer ask(unsigned assumed) {
@@ -112,7 +119,11 @@ class GraphSearch::Inquiry {
       refusal_.reset();
       if (is_good) return found;
     }
-    return search_.difference_.search(query, random_);
+    DifferenceSearch::Query hasty = query;
+    hasty.is_hasty = true;
+    found = search_.difference_.search(hasty, random_);
+    const bool is_settled = found.answer != Answer::kUnknown || !found.is_partial;
+    return is_settled ? found : search_.difference_.search(query, random_);
   }
 
   bool is_probe(const Header& packet) {

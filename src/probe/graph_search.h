@@ -1,4 +1,5 @@
 // Decides rules on the graph of lookups. What it learns from one rule serves the next, so keep it for many.
+// It recurses once for each lookup of a packet: for a pipeline with long floods, call it through on_large_stack().
 #pragma once
 
 #include "probe/difference_search.h"
@@ -36,6 +37,8 @@ class GraphSearch {
   Guards guards_;
   ReachSearch reach_;
   DifferenceSearch difference_;
+  // By table, priority and metadata: how many rules in a row have had no probe without a tunnel.
+  std::map<std::tuple<TableId, uint16_t, uint64_t>, unsigned> needed_tunnel_;
 };
 
 }  // namespace flowproof

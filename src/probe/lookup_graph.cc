@@ -179,7 +179,11 @@ NodeId LookupGraph::arrive(const Place& place, const KnownBits& known, std::vect
       by_place_.try_emplace({place.number(), metadata.has_value(), metadata.value_or(0)}, nodes_.size());
   uint64_t lost = 0;
   if (is_new) {
-    nodes_.push_back({.place = place, .metadata = metadata, .known = known, .rank = maker_.rank_of(place)});
+    nodes_.push_back({.place = place,
+                      .metadata = metadata,
+                      .known = known,
+                      .rank = maker_.rank_of(place),
+                      .is_in_row = maker_.is_in_row(place)});
   } else {
     KnownBits& ours = nodes_[entry->second].known;
     for (size_t i = 0; i < kStateWords; ++i) {
@@ -320,7 +324,11 @@ void LookupGraph::measure_to_outputs() {
       offer(arrival.from, nodes_[arrival.from].edges[arrival.edge], distance + length_of(*arrival.branch));
     }
   }
-  for (Node& node : nodes_) std::ranges::stable_sort(node.edges, {}, &Edge::distance);
+  // Of equally near edges, the one of lowest priority asks least of a packet.
+  for (Node& node : nodes_) {
+    std::ranges::reverse(node.edges);
+    std::ranges::stable_sort(node.edges, {}, &Edge::distance);
+  }
 }
 
 void LookupGraph::measure_from_entry() {

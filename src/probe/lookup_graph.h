@@ -58,6 +58,7 @@ class LookupGraph {
     ValueIndex arrival_index;
     std::vector<const Rule*> clauses;
     size_t rule_count = 0;
+    bool is_in_row = false;  // see BranchMaker
   };
   // It looks nothing up: its one edge leads to table 0.
   static constexpr NodeId kEntry = 0;

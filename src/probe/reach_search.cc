@@ -79,7 +79,8 @@ Literal ReachSearch::valid_input() {
   return formulas_.all_of(std::move(parts));
 }
 
-Answer ReachSearch::search(NodeId id, std::span<const Literal> conditions, Random& random, Reasons& clash) {
+Answer ReachSearch::search(NodeId id, std::span<const Literal> conditions, Random& random, Reasons& clash,
+                           bool* is_partial) {
   random_ = &random;
   uncertainty_ = {};
   const KnownBits& known = graph_.node(id).known;
@@ -96,9 +97,12 @@ Answer ReachSearch::search(NodeId id, std::span<const Literal> conditions, Rando
   if (std::ranges::any_of(goal.conditions, reads_state)) {
     add(goal, Rewrite().substitute(formulas_, possible_state_, {}, &known, ~uint64_t{0}), kOwn);
   }
-  const Result result = visit(0);
-  if (supposition_ != 0) suppositions_[std::exchange(supposition_, 0)] = result.answer == Answer::kNo;
-  DeadEnds::Entry learned;
+  // The way back through a flood is as long as it has ports, so it is tried only where no other will do.
+  Result result = attempt(!graph_.node(id).is_in_row);
+  const bool is_unproved = result.answer == Answer::kNo && avoidances_ > 0;
+  if (is_unproved && is_partial == nullptr) result = attempt(false);
+  if (is_unproved && is_partial != nullptr) *is_partial = true;
+  DeadEnds::Entry learned{.note = is_unproved && is_partial != nullptr};
   for (const uint32_t position : result.clash) {
     if (goal.origins[position] == kOwn) continue;
     clash.add(goal.origins[position]);
@@ -110,10 +114,23 @@ Answer ReachSearch::search(NodeId id, std::span<const Literal> conditions, Rando
   return result.answer;
 }
 
+ReachSearch::Result ReachSearch::attempt(bool avoids_rows) {
+  avoids_rows_ = avoids_rows;
+  avoidances_ = 0;
+  goals_[0].is_supposed_to_fail = false;
+  Result result = visit(0);
+  if (supposition_ != 0) suppositions_[std::exchange(supposition_, 0)] = result.answer == Answer::kNo;
+  avoids_rows_ = false;
+  return result;
+}
+
 bool ReachSearch::is_known_dead_end(NodeId id, const WordSolver& solver, Reasons& why) {
   const auto known = dead_ends_.find(id);
-  return known != dead_ends_.end() &&
-         known->second.find(solver, why, [&](uint32_t note) { return suppositions_[note]; }) != nullptr;
+  if (known == dead_ends_.end()) return false;
+  const auto applies = [&](uint32_t note) { return suppositions_[note / 2] && (note % 2 == 0 || avoids_rows_); };
+  const DeadEnds::Entry* entry = known->second.find(solver, why, applies);
+  if (entry != nullptr && entry->note % 2 != 0) ++avoidances_;
+  return entry != nullptr;
 }
 
 ReachSearch::Goal& ReachSearch::open_goal(size_t depth, NodeId id, unsigned blocks) {
@@ -145,22 +162,27 @@ bool ReachSearch::add(Goal& goal, Literal condition, uint32_t origin) {
   return true;
 }
 
-// Leaves the goal's conditions in the solver.
-std::optional<ReachSearch::Result> ReachSearch::settle_at_once(size_t depth) {
-  constexpr size_t kMaxDepth = 2000;
-  constexpr size_t kMaxReturns = 3;
-  const Goal& goal = goals_[depth];
-  Result result;
+// Gives the solver the goal's conditions. Returns false if they plainly fail.
+bool ReachSearch::load(const Goal& goal, Reasons& clash) {
   uint32_t same = 0;
   while (same < solver_.size() && same < goal.conditions.size() && solver_.at(same) == goal.conditions[same]) ++same;
   solver_.take_back(same);
   budget_ -= 4 + static_cast<int64_t>(goal.conditions.size() / 4);
   for (; same < goal.conditions.size(); ++same) {
-    if (solver_.add(goal.conditions[same], result.clash)) continue;
+    if (solver_.add(goal.conditions[same], clash)) continue;
     solver_.take_back(same);
-    return result;
+    return false;
   }
-  if (is_known_dead_end(goal.node, solver_, result.clash)) return result;
+  return !is_known_dead_end(goal.node, solver_, clash);
+}
+
+// Leaves the goal's conditions in the solver.
+std::optional<ReachSearch::Result> ReachSearch::settle_at_once(size_t depth) {
+  constexpr size_t kMaxDepth = 4500;
+  constexpr size_t kMaxReturns = 3;
+  const Goal& goal = goals_[depth];
+  Result result;
+  if (!load(goal, result.clash)) return result;
   result.answer = solver_.solve(result.clash);
   if (result.answer != Answer::kYes) return result;
 
@@ -182,6 +204,7 @@ std::optional<ReachSearch::Result> ReachSearch::settle_at_once(size_t depth) {
 }
 
 ReachSearch::Result ReachSearch::visit(size_t depth) {
+  const size_t avoided_before = avoidances_;
   if (std::optional<Result> settled = settle_at_once(depth)) return std::move(*settled);
   const Goal& goal = goals_[depth];
   const LookupGraph::Node& node = graph_.node(goal.node);
@@ -203,6 +226,10 @@ ReachSearch::Result ReachSearch::visit(size_t depth) {
     const uint32_t way = i == 0 ? first : (narrowed ? some[i - 1] : i - 1);
     if (i == 0 ? narrowed && !std::ranges::binary_search(some, way) : way == first) continue;
     const LookupGraph::Arrival& arrival = node.arrivals[way];
+    if (avoids_rows_ && graph_.node(arrival.from).is_in_row) {
+      ++avoidances_;
+      continue;
+    }
     const Result one = step_back(depth, arrival);
     if (one.answer == Answer::kYes) {
       if (is_roundabout) last_ways_[goal.node] = way;
@@ -218,7 +245,9 @@ ReachSearch::Result ReachSearch::visit(size_t depth) {
     // The argument from the first such packet holds only for the goal as a whole.
     for (uint32_t i = 0; i < goal.conditions.size(); ++i) result.clash.add(i);
   }
-  DeadEnds::Entry learned{.note = supposition_};
+  // What rests on a supposition may rest, through it, on a way that was left out.
+  const bool is_partial = avoidances_ != avoided_before || (avoids_rows_ && supposition_ != 0);
+  DeadEnds::Entry learned{.note = (2 * supposition_) + uint32_t{is_partial}};
   for (const uint32_t position : result.clash) learned.conditions.push_back(goal.conditions[position]);
   dead_ends_[goal.node].add(std::move(learned));
   return result;
@@ -245,23 +274,46 @@ ReachSearch::Result ReachSearch::step_back(size_t depth, const LookupGraph::Arri
   const Literal taken = own->second;
   if (taken == kFalse) return {};
   Result result;
-  for (uint32_t i = 0; i < goal.conditions.size(); ++i) {
+  boost::container::small_vector<uint32_t, 8> large;
+  const auto blame = [&](const Reasons& clash) {
+    for (const uint32_t position : clash) {
+      if (earlier.origins[position] != kOwn) result.clash.add(earlier.origins[position]);
+    }
+  };
+  const auto carry_back = [&](uint32_t i, bool is_urgent) {
     Literal condition = goal.conditions[i];
     if ((formulas_.node(condition).words & (header.words() | arrival.better_known)) != 0) {
-      const auto [known, is_new] = substituted_.try_emplace({&arrival, condition, blocks.empty() ? 0 : goal.blocks});
-      if (is_new) known->second = header.substitute(formulas_, condition, {}, &from.known, arrival.better_known);
+      const std::tuple key(&arrival, condition, blocks.empty() ? 0 : goal.blocks);
+      auto known = substituted_.find(key);
+      if (known == substituted_.end() && !is_urgent && formulas_.node(condition).is_large()) {
+        large.push_back(i);
+        return true;
+      }
+      if (known == substituted_.end()) {
+        budget_ -= formulas_.node(condition).atoms / 8;
+        known =
+            substituted_.emplace(key, header.substitute(formulas_, condition, {}, &from.known, arrival.better_known))
+                .first;
+      }
       condition = known->second;
     }
-    if (add(earlier, condition, i)) continue;
+    if (add(earlier, condition, i)) return true;
     result.clash.add(i);
-    return result;
+    return false;
+  };
+  for (uint32_t i = 0; i < goal.conditions.size(); ++i) {
+    if (!carry_back(i, false)) return result;
   }
   add(earlier, taken, kOwn);
+  // Most ways fail on the small conditions, so the large ones wait.
+  if (Reasons clash; !large.empty() && !load(earlier, clash)) {
+    blame(clash);
+    return result;
+  }
+  if (!std::ranges::all_of(large, [&](uint32_t i) { return carry_back(i, true); })) return result;
   const Result found = visit(depth + 1);
   result.answer = found.answer;
-  for (const uint32_t position : found.clash) {
-    if (earlier.origins[position] != kOwn) result.clash.add(earlier.origins[position]);
-  }
+  blame(found.clash);
   return result;
 }
 

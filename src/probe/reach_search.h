@@ -41,8 +41,10 @@ class ReachSearch {
   ReachSearch(const LookupGraph& graph, const Vantage& vantage, Formulas& formulas, Guards& guards, int64_t& budget);
 
   // The conditions must leave the first blocks of answers to it. After a no, `clash` has positions in them.
+  // Given `is_partial`, it may leave out the ways through floods; it then sets that, and its no is no proof.
   static constexpr unsigned kOwnBlocks = 64;
-  Answer search(NodeId id, std::span<const Literal> conditions, Random& random, Reasons& clash);
+  Answer search(NodeId id, std::span<const Literal> conditions, Random& random, Reasons& clash,
+                bool* is_partial = nullptr);
 
   // Whether the solver's conditions are already known to fail at the node.
   bool is_known_dead_end(NodeId id, const WordSolver& solver, Reasons& why);
@@ -67,6 +69,8 @@ class ReachSearch {
 
   Goal& open_goal(size_t depth, NodeId id, unsigned blocks);
   bool add(Goal& goal, Literal condition, uint32_t origin);
+  bool load(const Goal& goal, Reasons& clash);
+  Result attempt(bool avoids_rows);
   Result visit(size_t depth);
   std::optional<Result> settle_at_once(size_t depth);
   Result step_back(size_t depth, const LookupGraph::Arrival& arrival);
@@ -92,6 +96,9 @@ class ReachSearch {
   // and this says which numbers hold; 0 always does.
   std::vector<bool> suppositions_{true};
   uint32_t supposition_ = 0;
+  // A note is twice that number, plus one if what was learned holds only for ways outside rows of calls.
+  bool avoids_rows_ = false;
+  size_t avoidances_ = 0;
   Header packet_;
   Uncertainty uncertainty_;
 };

@@ -1,5 +1,6 @@
 #include "probe/survey.h"
 
+#include "base/large_stack.h"
 #include "base/parallel.h"
 #include "probe/rule_decider.h"
 #include "probe/sequence_search.h"
@@ -53,7 +54,7 @@ class Survey::Results {
       if (job == 0) graph = LookupGraph::build(prober.pipeline(), prober.vantages().back().tunnels);
       if (job == 1) list_rules();
     });
-    in_batches([&](Batch& batch) { decide(batch, graph.get()); });
+    in_batches([&](Batch& batch) { on_large_stack([&] { decide(batch, graph.get()); }); });
     graph.reset();
     if (std::ranges::none_of(entries_, [](const Entry& entry) { return entry.verdict == Verdict::kStateful; })) return;
     std::vector<Header> known;

@@ -1,6 +1,7 @@
 #include "probe/word_solver.h"
 
 #include "base/random.h"
+#include "probe/hard_conditions.h"
 
 namespace flowproof {
 
@@ -25,7 +26,7 @@ bool WordSolver::add_part(Literal literal, Reasons& clash) {
   const bool fixes = node.is_atom() && (!is_negated || std::has_single_bit(node.term.mask));
   const auto open = [&] {
     open_.push_back({literal, position, node.words});
-    ++facts_[literal].times_open;
+    facts_[literal].open_at = std::min(facts_[literal].open_at, position);
     return true;
   };
   if (!fixes && still_holds(literal)) return open();
@@ -53,8 +54,8 @@ void WordSolver::change(uint32_t word, uint64_t value) {
 
 // The same as holds(), from memory if none of its words has changed since.
 bool WordSolver::still_holds(Literal literal) const {
-  if (facts_.size() <= literal) facts_.resize(4 * formulas_.size());
   const Formulas::Node& node = formulas_.node(literal);
+  if (facts_.size() <= literal) facts_.resize(4 * formulas_.size());
   if (node.is_atom()) return holds(literal);
   Facts& facts = facts_[literal];
   bool is_stale = false;
@@ -74,7 +75,10 @@ void WordSolver::take_back(uint32_t size) {
     fixed_[last.word] &= ~last.fixed;
     last_fixer_[last.word] = last.previous;
   }
-  for (; !open_.empty() && open_.back().position >= size; open_.pop_back()) --facts_[open_.back().literal].times_open;
+  for (; !open_.empty() && open_.back().position >= size; open_.pop_back()) {
+    uint32_t& open_at = facts_[open_.back().literal].open_at;
+    if (open_at >= size) open_at = kNone;
+  }
 }
 
 void WordSolver::lean_toward(const Header& header) {
@@ -93,6 +97,7 @@ bool WordSolver::holds(Literal literal) const {
 
 bool WordSolver::is_refuted(Literal literal) const {
   if (literal <= kTrue) return literal == kFalse;
+  if (is_open(negated(literal))) return true;
   const Formulas::Node& node = formulas_.node(literal);
   const bool is_negated = (literal & 1) != 0;
   if (node.is_atom()) {
@@ -118,6 +123,7 @@ void WordSolver::explain_bits(uint32_t word, uint64_t bits, bool one_is_enough, 
 
 void WordSolver::explain_refuted(Literal literal, Reasons& why) const {
   if (literal <= kTrue) return;
+  if (is_open(negated(literal))) return why.add(facts_[negated(literal)].open_at);
   const Formulas::Node& node = formulas_.node(literal);
   const bool is_negated = (literal & 1) != 0;
   if (node.is_atom()) {
@@ -135,31 +141,13 @@ void WordSolver::explain_refuted(Literal literal, Reasons& why) const {
 }
 
 bool WordSolver::implies(Literal literal, Reasons& why) const {
-  if (literal > kTrue && (literal & 1) == 0 && !formulas_.node(literal).is_atom()) {
-    if (!implies(literal)) return false;
-    formulas_.for_each_conjunct(literal, [&](Literal part) { implies(part, why); });
-    return true;
-  }
-  if (is_refuted(negated(literal))) {
-    explain_refuted(negated(literal), why);
-    return true;
-  }
-  const auto same = std::ranges::find(open_, literal, &Open::literal);
-  if (same != open_.end()) why.add(same->position);
-  return same != open_.end();
+  if (!is_refuted(negated(literal))) return false;
+  explain_refuted(negated(literal), why);
+  return true;
 }
 
 bool WordSolver::implies(Literal literal) const {
-  if (literal <= kTrue) return literal == kTrue;
-  const Formulas::Node& node = formulas_.node(literal);
-  if ((literal & 1) != 0) {
-    return (literal < facts_.size() && facts_[literal].times_open != 0) ||
-           (still_holds(literal) && is_refuted(negated(literal)));
-  }
-  for (uint32_t i = 0; i < node.count; ++i) {
-    if (!implies(formulas_.operand(node, i))) return false;
-  }
-  return !node.is_atom() || is_refuted(negated(literal));
+  return is_open(literal) || (still_holds(literal) && is_refuted(negated(literal)));
 }
 
 std::optional<uint64_t> WordSolver::fixed_value(Slice slice) const {
@@ -167,7 +155,20 @@ std::optional<uint64_t> WordSolver::fixed_value(Slice slice) const {
   return (solution_[slice.word()] & slice.mask()) >> slice.shift();
 }
 
-Answer WordSolver::solve(Reasons& clash) { return search(clash, 0); }
+Answer WordSolver::solve(Reasons& clash) {
+  constexpr int kPatience = 300;
+  rounds_left_ = kPatience;
+  Answer answer = search(clash, 0);
+  if (answer != Answer::kUnknown || budget_ <= 0) return answer;
+  std::vector<Literal> all(size());
+  for (uint32_t i = 0; i < size(); ++i) all[i] = at(i);
+  std::vector<Term> bits;
+  answer = solve_by_bits(formulas_, all, solution_, budget_, bits, clash);
+  if (answer != Answer::kYes) return answer;
+  for (const auto& [word, value, mask] : bits) change(word, (solution_[word] & ~mask) | value);
+  rounds_left_ = 1;
+  return search(clash, 0);
+}
 
 // How many of a disjunction's alternatives are not refuted, counting no further than `enough`.
 uint32_t WordSolver::ways_left(Literal literal, uint32_t enough) const {
@@ -204,10 +205,9 @@ bool WordSolver::dodge(const Term& unwanted) {
 }
 
 Answer WordSolver::search(Reasons& clash, unsigned depth) {
-  constexpr unsigned kMaxDepth = 600;
   for (bool again = true; again;) {
     budget_ -= 1 + static_cast<int64_t>(open_.size() / 8);
-    if (budget_ <= 0 || depth > kMaxDepth) return Answer::kUnknown;
+    if (budget_ <= 0 || --rounds_left_ < 0) return Answer::kUnknown;
     // The one with the fewest ways left is decided first.
     size_t best = open_.size();
     uint32_t fewest = UINT32_MAX;

@@ -2,6 +2,7 @@
 //
 // The conditions along a path through a pipeline are many and easy, and one or two are new each time. So it keeps the
 // last solution, mends only what a new condition breaks, and learns nothing: the searches above it do that.
+// What that does not settle in a few steps goes to a SAT solver.
 #pragma once
 
 #include "probe/formulas.h"
@@ -75,15 +76,16 @@ class WordSolver {
 
   struct Facts {
     uint32_t seen_at = 0;
-    uint16_t times_open = 0;
+    uint32_t open_at = kNone;  // its first position, if it is an open condition
     bool holds = false;
   };
 
   bool add_part(Literal literal, Reasons& clash);
   void change(uint32_t word, uint64_t value);
+  bool is_open(Literal literal) const { return literal < facts_.size() && facts_[literal].open_at != kNone; }
   bool holds(Literal literal) const;
   bool still_holds(Literal literal) const;
-  // Whether the fixed bits alone make it false.
+  // Whether the fixed bits make it false, or an open condition says as much.
   bool is_refuted(Literal literal) const;
   void explain_refuted(Literal literal, Reasons& why) const;
   void explain_bits(uint32_t word, uint64_t bits, bool one_is_enough, Reasons& why) const;
@@ -105,6 +107,7 @@ class WordSolver {
   uint32_t time_ = 0;
   Cube chosen_;
   bool chose_ = false;
+  int rounds_left_ = 0;
 };
 
 }  // namespace flowproof
