@@ -380,7 +380,7 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::T
   }
   if (group->type == GroupType::kSelect) recirculate(packet);
   if (group->type == GroupType::kSelect && buckets.size() > 1) {
-    branch_.by_chance = true;
+    branch_.is_awkward = true;
     const unsigned block = ask(label(Sort::kGroup, call.id), kConnection, packet.header);
     size_t picked = 0;
     while (picked + 1 < buckets.size() && !answer_is(block, kConjunctionId, picked)) ++picked;
@@ -463,8 +463,11 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::C
   const auto is_done = [](const Frame& frame) {
     return std::all_of(frame.actions->begin() + frame.next, frame.actions->end(), is_silent);
   };
-  if (track.nat && !std::ranges::all_of(packet.frames, is_done))
-    doubt("going on after ct(nat) in the same rule", false);
+  if (track.nat && !std::ranges::all_of(packet.frames, is_done)) {
+    // A lone packet may still be a probe, if it is not sent anywhere: the interpreter tells.
+    branch_.is_awkward = true;
+    if (!is_lone()) doubt("going on after ct(nat) in the same rule", false);
+  }
   return Next::kAction;
 }
 

@@ -35,7 +35,7 @@ class GraphSearch::Inquiry {
     if (lone == Answer::kUnknown && (!refusal_ || refusal_->verdict != Verdict::kStateful)) return {.likely = refusal_};
 
     // With any answers from the tracker there may be no end of ways, and "stateful" then errs on the safe side.
-    search_.budget_ = search_.allowance_ / 32;
+    search_.budget_ = search_.allowance_for(rule_) / 32;
     const Answer with_state = ask(kCertain | kAnyState);
     if (with_state != Answer::kNo) {
       const bool is_found = with_state == Answer::kYes;
@@ -46,7 +46,7 @@ class GraphSearch::Inquiry {
     }
     if (lone == Answer::kUnknown) return {.likely = refusal_};
 
-    search_.budget_ = search_.allowance_;
+    search_.budget_ = search_.allowance_for(rule_);
     const Answer at_all = ask(0);
     if (at_all == Answer::kYes) return uncertain();
     if (at_all == Answer::kUnknown) return {};
@@ -104,6 +104,8 @@ class GraphSearch::Inquiry {
 
   // Many rules take no packet at all, and for many others the first packet that they take is a probe.
   DifferenceSearch::Found search_at(const DifferenceSearch::Query& query) {
+    // In a flood, the way there is longer than the comparison.
+    if (search_.graph_.node(query.node).is_in_row) return compare(query);
     DifferenceSearch::Query glance = query;
     glance.is_a_glance = true;
     if (auto seen = search_.difference_.search(glance, random_); seen.answer == Answer::kNo) return seen;
@@ -119,9 +121,13 @@ class GraphSearch::Inquiry {
       refusal_.reset();
       if (is_good) return found;
     }
+    return compare(query);
+  }
+
+  DifferenceSearch::Found compare(const DifferenceSearch::Query& query) {
     DifferenceSearch::Query hasty = query;
     hasty.is_hasty = true;
-    found = search_.difference_.search(hasty, random_);
+    DifferenceSearch::Found found = search_.difference_.search(hasty, random_);
     const bool is_settled = found.answer != Answer::kUnknown || !found.is_partial;
     return is_settled ? found : search_.difference_.search(query, random_);
   }
@@ -198,8 +204,15 @@ GraphSearch::GraphSearch(const LookupGraph& graph, std::span<const Vantage> vant
       reach_(graph, vantages.back(), formulas_, guards_, budget_),
       difference_(graph, formulas_, guards_, reach_, budget_) {}
 
+// A rule that a flood passes once for each port is as many questions.
+int64_t GraphSearch::allowance_for(const Rule& rule) const {
+  constexpr size_t kFewNodes = 32;
+  const auto share = static_cast<int64_t>(1 + (graph_.nodes_of(rule).size() / kFewNodes));
+  return std::min(allowance_, INT64_MAX / share) * share;
+}
+
 GraphSearch::Outcome GraphSearch::decide(const Rule& rule, Random& random) {
-  budget_ = allowance_;
+  budget_ = allowance_for(rule);
   return Inquiry(*this, rule, random).decide();
 }
 
@@ -218,7 +231,7 @@ Answer GraphSearch::reaches(const Rule& rule, bool must_win, Random& random) {
 }
 
 std::optional<Finding> GraphSearch::find_untaken(const Rule& rule, Random& random) {
-  budget_ = allowance_;
+  budget_ = allowance_for(rule);
   // A clause never takes a packet itself.
   const bool is_clause = rule.actions->conjunctive;
   if (reaches(rule, !is_clause, random) != Answer::kNo) return std::nullopt;

@@ -27,6 +27,7 @@ class GraphSearch {
 
  private:
   class Inquiry;
+  int64_t allowance_for(const Rule& rule) const;
   Answer reaches(const Rule& rule, bool must_win, Random& random);
 
   const LookupGraph& graph_;

@@ -41,7 +41,7 @@ void know_taken(const Node& node, const LookupGraph::Edge& edge, KnownBits& know
 uint32_t length_of(const Branch& branch) {
   constexpr uint32_t kAwkward = 200;
   constexpr uint32_t kForACopy = 4;
-  const bool awkward = !branch.doubt.empty() || branch.undefined_group != kAnyGroup || branch.by_chance;
+  const bool awkward = !branch.doubt.empty() || branch.undefined_group != kAnyGroup || branch.is_awkward;
   return 1 + (awkward ? kAwkward : 0) + (branch.recirculates ? kForACopy : 0) +
          (branch.onward.size() > 1 ? kForACopy : 0);
 }
