@@ -106,8 +106,9 @@ uint64_t DifferenceSearch::hash_of(const State& state, const StateMask* bits) {
 DifferenceSearch::Result DifferenceSearch::explore(State state) {
   constexpr unsigned kMaxDepth = 4500;
   budget_ -= 8;
-  constexpr unsigned kStepsOfAGlance = 24;
-  if (query_->is_a_glance && ++steps_ > kStepsOfAGlance) refusals_ = kMaxRefusals;
+  // In a flood the other way to tell, by the way there, is long too.
+  const unsigned most_steps = graph_.node(query_->node).is_in_row ? 160 : 24;
+  if (query_->is_a_glance && ++steps_ > most_steps) refusals_ = kMaxRefusals;
   if (depth_ > kMaxDepth || refusals_ >= kMaxRefusals) return {.answer = Answer::kUnknown};
   Reasons cancelled;
   const Literal would_cancel = cancel(state, cancelled);

@@ -104,8 +104,6 @@ class GraphSearch::Inquiry {
 
   // Many rules take no packet at all, and for many others the first packet that they take is a probe.
   DifferenceSearch::Found search_at(const DifferenceSearch::Query& query) {
-    // In a flood, the way there is longer than the comparison.
-    if (search_.graph_.node(query.node).is_in_row) return compare(query);
     DifferenceSearch::Query glance = query;
     glance.is_a_glance = true;
     if (auto seen = search_.difference_.search(glance, random_); seen.answer == Answer::kNo) return seen;

@@ -83,12 +83,11 @@ class Guards::Lookup {
   bool may_match(const Rule* other) const {
     return other != absent_ && region_.overlaps(without_conjunction_id(other->match));
   }
-  // As the table sees it, if a resubmit gave it another port.
+  // As the table sees it: with the bits that are known there, and the port that a resubmit gave it.
   Literal seen(Literal condition) {
-    if (node_.place.as_port == port::kInPort) return condition;
     Rewrite disguise;
-    disguise.write(term(field::kInPort, node_.place.as_port));
-    return disguise.substitute(formulas_, condition);
+    if (node_.place.as_port != port::kInPort) disguise.write(term(field::kInPort, node_.place.as_port));
+    return disguise.substitute(formulas_, condition, {}, &node_.known, words_of(node_.known.mask));
   }
   Literal complete(const Conjunction& one) {
     return seen(is_clause_of(absent_, one.id, one.priority) ? guards_.completes(one, absent_) : one.complete);

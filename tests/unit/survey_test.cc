@@ -65,7 +65,7 @@ void check_graph_search(uint64_t seed, bool has_state, std::map<std::string_view
 
 TEST(GraphSearch, AgreesWithTheInterpreterAndTheSearchByPaths) {
   std::map<std::string_view, size_t> met;
-  for (uint64_t seed = 0; seed < 100; ++seed) ASSERT_NO_FATAL_FAILURE(check_graph_search(seed, seed % 2 == 1, met));
+  for (uint64_t seed = 0; seed < 250; ++seed) ASSERT_NO_FATAL_FAILURE(check_graph_search(seed, seed % 2 == 1, met));
   for (const char* verdict : {"provable", "shadowed", "redundant", "unreachable", "stateful"})
     EXPECT_GT(met[verdict], 20) << verdict;
   EXPECT_LT(met["undecided"], met["provable"] / 20);
@@ -85,6 +85,13 @@ TEST(Survey, KnowsTheMarksThatAPacketItselfCommitted) {
   EXPECT_EQ(verdict_of_last({"ip,actions=ct(commit,zone=1,exec(load:1->ct_mark[0])),ct(zone=2,table=1)",
                              "table=1,ct_mark=1,actions=output:1"}),
             Verdict::kStateful);
+}
+
+TEST(Survey, KnowsThatAClauseOnARegisterThatNoRuleSetsNeverMatches) {
+  EXPECT_EQ(verdict_of_last({"actions=resubmit(,1)", "table=1,reg0=1,actions=conjunction(1,1/2)",
+                             "table=1,ip,actions=conjunction(1,2/2)", "table=1,conj_id=1,actions=resubmit(,2)",
+                             "table=2,actions=drop"}),
+            Verdict::kUnreachable);
 }
 
 TEST(Survey, FollowsARuleThatAPacketMeetsTwice) {
