@@ -7,6 +7,7 @@
 
 #include "openflow/text.h"
 #include "probe/graph_search.h"
+#include "probe/subtraction.h"
 #include "support/pipelines.h"
 #include "support/tables.h"
 
@@ -56,8 +57,9 @@ void check_graph_search(uint64_t seed, bool has_state, std::map<std::string_view
     }
     const Verdict twin = prober.decide({.rule = rule}).verdict;
     ASSERT_NE(twin, Verdict::kProvable) << where();
+    // Whether a rule that ties ever wins is undefined.
     if (!has_state && twin != Verdict::kUnsupported && finding->verdict != Verdict::kUnsupported &&
-        !rule->actions->conjunctive) {
+        !rule->actions->conjunctive && ambiguous_with(pipeline, *rule).empty()) {
       ASSERT_EQ(is_never_taken(twin), is_never_taken(finding->verdict)) << where();
     }
   }
