@@ -9,6 +9,7 @@ namespace {
 
 using Node = LookupGraph::Node;
 constexpr uint32_t kFar = UINT32_MAX / 2;
+constexpr uint32_t kAwkward = 200;
 
 template <class Item>
 using LeastFirst = std::priority_queue<Item, std::vector<Item>, std::greater<>>;
@@ -39,7 +40,6 @@ void know_taken(const Node& node, const LookupGraph::Edge& edge, KnownBits& know
 
 // Ways that a probe should avoid count as long.
 uint32_t length_of(const Branch& branch) {
-  constexpr uint32_t kAwkward = 200;
   constexpr uint32_t kForACopy = 4;
   const bool awkward = !branch.doubt.empty() || branch.undefined_group != kAnyGroup || branch.is_awkward;
   return 1 + (awkward ? kAwkward : 0) + (branch.recirculates ? kForACopy : 0) +
@@ -321,7 +321,10 @@ void LookupGraph::measure_to_outputs() {
     waiting.pop();
     if (distance != distances[id]) continue;
     for (const Arrival& arrival : nodes_[id].arrivals) {
-      offer(arrival.from, nodes_[arrival.from].edges[arrival.edge], distance + length_of(*arrival.branch));
+      Node& from = nodes_[arrival.from];
+      const bool starts_row = nodes_[id].is_in_row && !from.is_in_row;
+      offer(arrival.from, from.edges[arrival.edge],
+            distance + length_of(*arrival.branch) + (starts_row ? kAwkward : 0));
     }
   }
   // Of equally near edges, the one of lowest priority asks least of a packet.

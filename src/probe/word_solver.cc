@@ -19,6 +19,7 @@ bool WordSolver::add(Literal literal, Reasons& clash) {
 }
 
 bool WordSolver::add_part(Literal literal, Reasons& clash) {
+  if (is_open(literal)) return true;
   const uint32_t position = size();
   Condition& condition = conditions_.emplace_back(Condition{.literal = literal});
   const Formulas::Node& node = formulas_.node(literal);
@@ -26,7 +27,7 @@ bool WordSolver::add_part(Literal literal, Reasons& clash) {
   const bool fixes = node.is_atom() && (!is_negated || std::has_single_bit(node.term.mask));
   const auto open = [&] {
     open_.push_back({literal, position, node.words});
-    facts_[literal].open_at = std::min(facts_[literal].open_at, position);
+    facts_[literal].open_at = position;
     return true;
   };
   if (!fixes && still_holds(literal)) return open();
@@ -76,8 +77,7 @@ void WordSolver::take_back(uint32_t size) {
     last_fixer_[last.word] = last.previous;
   }
   for (; !open_.empty() && open_.back().position >= size; open_.pop_back()) {
-    uint32_t& open_at = facts_[open_.back().literal].open_at;
-    if (open_at >= size) open_at = kNone;
+    facts_[open_.back().literal].open_at = kNone;
   }
 }
 
@@ -156,6 +156,7 @@ std::optional<uint64_t> WordSolver::fixed_value(Slice slice) const {
 }
 
 Answer WordSolver::solve(Reasons& clash) {
+  if (unchecked_words_ == 0 && budget_-- > 0) return found(0);
   constexpr int kPatience = 300;
   rounds_left_ = kPatience;
   Answer answer = search(clash, 0);
@@ -206,7 +207,7 @@ bool WordSolver::dodge(const Term& unwanted) {
 
 Answer WordSolver::search(Reasons& clash, unsigned depth) {
   for (bool again = true; again;) {
-    budget_ -= 1 + static_cast<int64_t>(open_.size() / 8);
+    budget_ -= 1 + static_cast<int64_t>(open_.size() / 32);
     if (budget_ <= 0 || --rounds_left_ < 0) return Answer::kUnknown;
     // The one with the fewest ways left is decided first.
     size_t best = open_.size();
@@ -233,6 +234,10 @@ Answer WordSolver::search(Reasons& clash, unsigned depth) {
     if (best < open_.size()) return decide(best, clash, depth);
     again = dodged;
   }
+  return found(depth);
+}
+
+Answer WordSolver::found(unsigned depth) {
   unchecked_words_ = 0;
   chose_ = depth > 0;
   for (size_t word = 0; word < kInputWords; ++word) {

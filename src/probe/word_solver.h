@@ -36,7 +36,7 @@ class WordSolver {
  public:
   WordSolver(Formulas& formulas, int64_t& budget);
 
-  // A conjunction takes one position for each of its parts.
+  // A conjunction takes one position for each of its parts, but for those that it holds open already.
   uint32_t size() const { return static_cast<uint32_t>(conditions_.size()); }
   Literal at(uint32_t position) const { return conditions_[position].literal; }
   // Returns false, and adds to `clash`, if it plainly cannot hold. It must be taken back in either case.
@@ -76,7 +76,7 @@ class WordSolver {
 
   struct Facts {
     uint32_t seen_at = 0;
-    uint32_t open_at = kNone;  // its first position, if it is an open condition
+    uint32_t open_at = kNone;  // its position, if it is an open condition
     bool holds = false;
   };
 
@@ -90,6 +90,7 @@ class WordSolver {
   void explain_refuted(Literal literal, Reasons& why) const;
   void explain_bits(uint32_t word, uint64_t bits, bool one_is_enough, Reasons& why) const;
   Answer search(Reasons& clash, unsigned depth);
+  Answer found(unsigned depth);
   Answer decide(size_t index, Reasons& clash, unsigned depth);
   uint32_t ways_left(Literal literal, uint32_t enough) const;
   bool dodge(const Term& unwanted);
