@@ -15,6 +15,15 @@ constexpr std::array<std::pair<Assumed, Term>, 4> kMeanings{{{kCertain, term(ass
                                                              {kAnyState, term(assumption::kLone, 0)},
                                                              {kNoTunnel, term(assumption::kNoTunnel, 1)}}};
 
+std::tuple<TableId, uint16_t, uint64_t> kind_of(const Rule& rule) {
+  uint64_t shape = rule.match.value(field::kMetadata);
+  for (const Term& term : rule.match.terms()) {
+    const bool is_flags = term.word >= kWireWords && std::popcount(term.mask) < 8;
+    shape = scramble(shape + term.word) + term.mask + (is_flags ? term.value : 0);
+  }
+  return {rule.table, rule.priority, shape};
+}
+
 }  // namespace
 
 // One rule's way from the plainest kind of probe to the widest kind of difference.
@@ -57,10 +66,9 @@ class GraphSearch::Inquiry {
  private:
   // A tester would rather send a plain packet. It is only a preference, and gets a small share of the budget.
   void prefer_no_tunnel() {
-    if (!probe_ || probe_->vantage == 0) return;
-    constexpr unsigned kFailures = 2;
-    unsigned& failures = search_.needed_tunnel_[{rule_.table, rule_.priority, rule_.match.value(field::kMetadata)}];
-    if (failures++ >= kFailures) return;
+    if (!probe_ || probe_->vantage == 0 || search_.is_likely_to_need_tunnel(rule_)) return;
+    unsigned& failures = search_.needed_tunnel_[kind_of(rule_)];
+    ++failures;
     std::optional<Probe> tunnelled = std::move(probe_);
     search_.budget_ = search_.allowance_ / 1024;
     has_tried_ = false;
@@ -201,6 +209,12 @@ GraphSearch::GraphSearch(const LookupGraph& graph, std::span<const Vantage> vant
       guards_(graph, formulas_),
       reach_(graph, vantages.back(), formulas_, guards_, budget_),
       difference_(graph, formulas_, guards_, reach_, budget_) {}
+
+bool GraphSearch::is_likely_to_need_tunnel(const Rule& rule) const {
+  constexpr unsigned kFailures = 2;
+  const auto failures = needed_tunnel_.find(kind_of(rule));
+  return failures != needed_tunnel_.end() && failures->second >= kFailures;
+}
 
 // A rule that a flood passes once for each port is as many questions.
 int64_t GraphSearch::allowance_for(const Rule& rule) const {

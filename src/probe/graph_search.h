@@ -24,6 +24,8 @@ class GraphSearch {
   Outcome decide(const Rule& rule, Random& random);
   // For a rule that is known to make no difference: unreachable or shadowed, or null if some packet may take it.
   std::optional<Finding> find_untaken(const Rule& rule, Random& random);
+  // For rules like it, the last searches for a plain probe have failed; it then tries no more.
+  bool is_likely_to_need_tunnel(const Rule& rule) const;
 
  private:
   class Inquiry;
@@ -38,7 +40,7 @@ class GraphSearch {
   Guards guards_;
   ReachSearch reach_;
   DifferenceSearch difference_;
-  // By table, priority and metadata: how many rules in a row have had no probe without a tunnel.
+  // By table, priority and shape of match: how many rules in a row have had no probe without a tunnel.
   std::map<std::tuple<TableId, uint16_t, uint64_t>, unsigned> needed_tunnel_;
 };
 

@@ -51,34 +51,45 @@ std::optional<Header> changed_to_match(const Match& match, const Header& seen, c
 
 }  // namespace
 
-void RecentProbes::add(const Probe& probe, std::span<const Header> looked_up) {
-  constexpr size_t kKept = 48;
+void RecentProbes::add(const Rule& rule, const Probe& probe, std::span<const Header> looked_up) {
+  constexpr size_t kKept = 128;
   const auto sent = std::make_shared<const Guess>(Guess{probe.packet, probe.vantage});
   for (size_t i = 0; i < probe.present.steps.size(); ++i) {
     Ring& ring = by_table_[{probe.present.steps[i].table, looked_up[i].get(kMetadata)}];
     if (ring.visits.size() < kKept) ring.visits.emplace_back();
-    ring.visits[ring.added++ % kKept] = {looked_up[i], sent};
+    ring.visits[ring.added++ % kKept] = {looked_up[i], sent, probe.present.steps[i].table == rule.table};
   }
 }
 
 std::vector<RecentProbes::Guess> RecentProbes::guesses(const Rule& rule, std::span<const Vantage> vantages,
-                                                       size_t count, Random& random) const {
+                                                       bool may_tunnel, Random& random) {
+  constexpr size_t kLikeliest = 2;
   const auto ring = by_table_.lower_bound({rule.table, rule.match.value(kMetadata)});
   if (ring == by_table_.end() || ring->first.first != rule.table) return {};
-  const auto& [visits, added] = ring->second;
-  boost::container::small_vector<std::pair<size_t, const Visit*>, 48> ranked;
+  auto& [visits, added] = ring->second;
+  boost::container::small_vector<std::pair<size_t, Visit*>, 64> ranked;
   for (size_t age = 0; age < visits.size(); ++age) {
-    const Visit& visit = visits[(added - 1 - age) % visits.size()];
+    Visit& visit = visits[(added - 1 - age) % visits.size()];
+    if (visit.probe->vantage != 0 && !may_tunnel) continue;
     const std::optional<unsigned> changes = changes_needed(rule.match, visit.header, visit.probe->packet);
-    // One that needs no change has been tried as it is.
-    if (changes.value_or(0) > 0) ranked.emplace_back((*changes * visits.size()) + age, &visit);
+    // One that needs no change has been tried as it is, unless it needs a tunnel.
+    if (changes && (*changes > 0 || visit.probe->vantage != 0))
+      ranked.emplace_back((*changes * visits.size()) + age, &visit);
   }
   std::ranges::sort(ranked);
+  // A probe that was made for another table's rule may go on proving that one, and so take its place.
+  const auto fresh = std::ranges::find_if(ranked, [](const auto& one) { return !one.second->is_used; });
+  const bool has_fresh = fresh != ranked.end();
+  if (has_fresh) {
+    fresh->second->is_used = true;
+    std::rotate(ranked.begin(), fresh, fresh + 1);
+  }
   std::vector<Guess> guesses;
-  for (size_t i = 0; i < std::min(count, ranked.size()); ++i) {
-    const auto& [header, probe] = *ranked[i].second;
-    const auto packet = changed_to_match(rule.match, header, probe->packet, vantages[probe->vantage], random);
-    if (packet) guesses.push_back({*packet, probe->vantage});
+  for (size_t i = 0; i < std::min(kLikeliest + size_t{has_fresh}, ranked.size()); ++i) {
+    const Visit& visit = *ranked[i].second;
+    const auto& [sent, vantage] = *visit.probe;
+    const auto packet = changed_to_match(rule.match, visit.header, sent, vantages[vantage], random);
+    if (packet) guesses.push_back({*packet, vantage});
   }
   return guesses;
 }

@@ -18,14 +18,15 @@ class RecentProbes {
   };
 
   // `looked_up` has the header at each step of the probe's present run.
-  void add(const Probe& probe, std::span<const Header> looked_up);
-  // At most `count` packets that the rule may take, the likeliest first.
-  std::vector<Guess> guesses(const Rule& rule, std::span<const Vantage> vantages, size_t count, Random& random) const;
+  void add(const Rule& rule, const Probe& probe, std::span<const Header> looked_up);
+  // A few packets that the rule may take, in the order to try them.
+  std::vector<Guess> guesses(const Rule& rule, std::span<const Vantage> vantages, bool may_tunnel, Random& random);
 
  private:
   struct Visit {
     Header header;
     std::shared_ptr<const Guess> probe;
+    bool is_used = false;  // by a rule of this table
   };
   struct Ring {
     std::vector<Visit> visits;

@@ -40,8 +40,8 @@ std::optional<Finding> RuleDecider::decide_in_table(const Rule& rule, Random& ra
 }
 
 std::optional<Probe> RuleDecider::adapt_recent_probe(const Rule& rule, Random& random) {
-  constexpr size_t kGuesses = 2;
-  for (const auto& [packet, vantage] : recent_.guesses(rule, prober_.vantages(), kGuesses, random)) {
+  for (const auto& [packet, vantage] :
+       recent_.guesses(rule, prober_.vantages(), search_->is_likely_to_need_tunnel(rule), random)) {
     Probe probe{.packet = packet, .vantage = vantage};
     const Trial trial = try_probe(pipeline_, {.rule = &rule}, prober_.vantages()[vantage], probe);
     if (trial.good) return probe;
@@ -49,15 +49,16 @@ std::optional<Probe> RuleDecider::adapt_recent_probe(const Rule& rule, Random& r
   return std::nullopt;
 }
 
-std::vector<const Rule*> RuleDecider::also_proved(const Probe& probe, const std::function<bool(const Rule*)>& wanted) {
+std::vector<const Rule*> RuleDecider::also_proved(const Rule& own, const Probe& probe,
+                                                  const std::function<bool(const Rule*)>& wanted) {
   const Vantage& vantage = prober_.vantages()[probe.vantage];
   Probe again{.packet = probe.packet, .vantage = probe.vantage};
   looked_up_.clear();
   interpret(pipeline_, probe.packet, {}, again.present, &looked_up_);
-  recent_.add(again, looked_up_);
+  recent_.add(own, again, looked_up_);
   std::vector<const Rule*> proved = rules_passed(pipeline_, again.present, looked_up_);
   std::erase_if(proved, [&](const Rule* rule) {
-    return !wanted(rule) || !try_absence(pipeline_, {.rule = rule}, vantage, again).good;
+    return rule == &own || !wanted(rule) || !try_absence(pipeline_, {.rule = rule}, vantage, again).good;
   });
   return proved;
 }

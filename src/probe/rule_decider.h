@@ -18,8 +18,9 @@ class RuleDecider {
   RuleDecider(const Prober& prober, const LookupGraph* graph);
 
   Decided decide(const Rule& rule, uint64_t stream);
-  // Remembers the probe, and returns those of the `wanted` rules on its way whose absence it would show.
-  std::vector<const Rule*> also_proved(const Probe& probe, const std::function<bool(const Rule*)>& wanted);
+  // Remembers a rule's probe, and returns those of the `wanted` other rules on its way whose absence it would show.
+  std::vector<const Rule*> also_proved(const Rule& own, const Probe& probe,
+                                       const std::function<bool(const Rule*)>& wanted);
 
  private:
   std::optional<Finding> decide_in_table(const Rule& rule, Random& random);

@@ -4,6 +4,7 @@
 #include "base/parallel.h"
 #include "probe/rule_decider.h"
 #include "probe/sequence_search.h"
+#include "probe/set_cover.h"
 
 namespace flowproof {
 namespace {
@@ -26,6 +27,8 @@ struct Proof {
   size_t vantage = 0;
   std::shared_ptr<const SequenceProbe> sequence;
   std::vector<uint32_t> entries;
+
+  bool is_tunnelled() const { return vantage != 0; }
 };
 
 struct Batch {
@@ -56,12 +59,15 @@ class Survey::Results {
     });
     in_batches([&](Batch& batch) { on_large_stack([&] { decide(batch, graph.get()); }); });
     graph.reset();
-    if (std::ranges::none_of(entries_, [](const Entry& entry) { return entry.verdict == Verdict::kStateful; })) return;
-    std::vector<Header> known;
-    known.reserve(proofs_.size());
-    for (const Proof& proof : proofs_) known.push_back(proof.packet);
-    sequences_.emplace(prober.pipeline(), prober.vantages(), known, options.threads);
-    in_batches([&](Batch& batch) { find_sequences(batch); });
+    const auto is_stateful = [](const Entry& entry) { return entry.verdict == Verdict::kStateful; };
+    if (!should_stop() && std::ranges::any_of(entries_, is_stateful)) {
+      std::vector<Header> known;
+      known.reserve(proofs_.size());
+      for (const Proof& proof : proofs_) known.push_back(proof.packet);
+      sequences_.emplace(prober.pipeline(), prober.vantages(), known, options.threads);
+      in_batches([&](Batch& batch) { find_sequences(batch); });
+    }
+    keep_a_cover();
   }
 
   const Entry& entry(const Rule& rule) const { return entries_[positions_.at(&rule)]; }
@@ -125,38 +131,73 @@ class Survey::Results {
 
   void take_proofs(Batch& batch) {
     for (Proof& proof : batch.proofs) {
-      bool is_needed = false;
-      for (const uint32_t position : std::exchange(proof.entries, {})) {
+      for (const uint32_t position : proof.entries) {
         Entry& entry = entries_[position];
-        if (entry.probe) continue;
         if (!entry.verdict && options_.on_decided) options_.on_decided(1);
         if (!proof.sequence) entry = {.rule = entry.rule, .verdict = Verdict::kProvable};
-        entry.probe = proofs_.size();
-        is_settled_[position] = is_needed = true;
+        is_settled_[position] = true;
       }
-      if (is_needed) proofs_.push_back(std::move(proof));
+      proofs_.push_back(std::move(proof));
     }
-    for (uint32_t i = batch.begin; i < batch.end; ++i)
+    for (uint32_t i = batch.begin; i < batch.end; ++i) {
       is_settled_[i] = is_settled_[i] || entries_[i].verdict != Verdict::kStateful;
+    }
+  }
+
+  void keep_a_cover() {
+    std::vector<bool> has_plain_probe(entries_.size());
+    for (const Proof& proof : proofs_) {
+      if (proof.is_tunnelled()) continue;
+      for (const uint32_t position : proof.entries) has_plain_probe[position] = true;
+    }
+    std::vector<std::vector<uint32_t>> sets;
+    sets.reserve(proofs_.size());
+    for (Proof& proof : proofs_) {
+      std::erase_if(proof.entries,
+                    [&](uint32_t position) { return proof.is_tunnelled() && has_plain_probe[position]; });
+      sets.push_back(std::exchange(proof.entries, {}));
+    }
+    std::vector<Proof> kept;
+    for (const uint32_t index : choose_cover(sets, entries_.size())) {
+      for (const uint32_t position : sets[index]) entries_[position].probe = kept.size();
+      kept.push_back(std::move(proofs_[index]));
+    }
+    proofs_ = std::move(kept);
   }
 
   // Which rules a batch still tries its probes on.
   class Wanted {
    public:
     explicit Wanted(const Results& results) : results_(results) {}
-    bool is_open(uint32_t position) const { return !results_.is_settled_[position] && !closed_.contains(position); }
-    void close(uint32_t position) { closed_.insert(position); }
-    // A rule that many probes pass, and none of the first few shows, is left to its own search.
-    bool take_a_try(const Rule* rule) {
-      constexpr unsigned kTries = 3;
-      const uint32_t position = results_.positions_.at(rule);
-      return is_open(position) && ++tries_[position] <= kTries;
+
+    bool is_open(uint32_t position) const {
+      const auto known = rules_.find(position);
+      return !results_.is_settled_[position] && (known == rules_.end() || known->second.state == State::kOpen);
+    }
+    void give_up(uint32_t position) { rules_[position].state = State::kHopeless; }
+    void note(const Proof& proof) {
+      for (const uint32_t position : proof.entries) {
+        rules_[position] = {proof.is_tunnelled() ? State::kNeedsTunnel : State::kProved, rules_[position].tries};
+      }
+    }
+    // A rule that many probes pass is tried with the first few only; one that has a probe, so that the cover has a
+    // choice. A tunnel is used only where a rule's own search has found nothing else.
+    bool take_a_try(const Rule* rule, bool is_tunnelled) {
+      constexpr unsigned kTries = 4;
+      const auto position = results_.positions_.find(rule);
+      if (position == results_.positions_.end() || results_.is_settled_[position->second]) return false;
+      auto& [state, tries] = rules_[position->second];
+      return state != State::kHopeless && (!is_tunnelled || state == State::kNeedsTunnel) && ++tries <= kTries;
     }
 
    private:
+    enum class State : uint8_t { kOpen, kProved, kNeedsTunnel, kHopeless };
+    struct Progress {
+      State state = State::kOpen;
+      unsigned tries = 0;
+    };
     const Results& results_;
-    boost::unordered_flat_set<uint32_t> closed_;
-    boost::unordered_flat_map<uint32_t, unsigned> tries_;
+    boost::unordered_flat_map<uint32_t, Progress> rules_;
   };
 
   void decide(Batch& batch, const LookupGraph* graph) {
@@ -166,7 +207,6 @@ class Survey::Results {
       if (!wanted.is_open(i)) continue;
       Entry& entry = entries_[i];
       auto [finding, hint] = decider.decide(*entry.rule, i);
-      wanted.close(i);
       entry = {entry.rule,
                finding.verdict,
                std::nullopt,
@@ -174,13 +214,15 @@ class Survey::Results {
                std::move(finding.reason),
                hint ? std::make_unique<Header>(*hint) : nullptr};
       if (options_.on_decided) options_.on_decided(1);
-      if (!finding.probe) continue;
-      Proof& proof = batch.proofs.emplace_back(Proof{finding.probe->packet, finding.probe->vantage, nullptr, {i}});
-      for (const Rule* rule :
-           decider.also_proved(*finding.probe, [&](const Rule* one) { return wanted.take_a_try(one); })) {
-        proof.entries.push_back(positions_.at(rule));
-        wanted.close(proof.entries.back());
+      if (!finding.probe) {
+        wanted.give_up(i);
+        continue;
       }
+      Proof& proof = batch.proofs.emplace_back(Proof{finding.probe->packet, finding.probe->vantage, nullptr, {i}});
+      const auto is_wanted = [&](const Rule* one) { return wanted.take_a_try(one, proof.is_tunnelled()); };
+      for (const Rule* rule : decider.also_proved(*entry.rule, *finding.probe, is_wanted))
+        proof.entries.push_back(positions_.at(rule));
+      wanted.note(proof);
     }
   }
 
@@ -191,13 +233,13 @@ class Survey::Results {
       Random random(prober_.options().seed, ~uint64_t{i});
       const auto sequence = sequences_->find(*entries_[i].rule, entries_[i].hint.get(), random);
       if (!sequence) continue;
-      wanted.close(i);
       Proof& proof = batch.proofs.emplace_back(Proof{.sequence = sequence, .entries = {i}});
       for (const Rule* rule : sequences_->rules_on(*sequence)) {
-        if (!positions_.contains(rule) || !wanted.take_a_try(rule) || !sequences_->retry(*rule, *sequence)) continue;
+        if (rule == entries_[i].rule || !wanted.take_a_try(rule, false) || !sequences_->retry(*rule, *sequence))
+          continue;
         proof.entries.push_back(positions_.at(rule));
-        wanted.close(proof.entries.back());
       }
+      wanted.note(proof);
     }
   }
 

@@ -7,6 +7,7 @@
 
 #include "openflow/text.h"
 #include "probe/graph_search.h"
+#include "probe/set_cover.h"
 #include "probe/subtraction.h"
 #include "support/pipelines.h"
 #include "support/tables.h"
@@ -156,6 +157,21 @@ TEST(Survey, SharesProbesAndDoesNotDependOnThreads) {
   }
   EXPECT_GT(with_probe, pipeline.size() * 9 / 10);
   EXPECT_LE(one.probe_count(), with_probe / 2);
+}
+
+TEST(Survey, UsesATunnelOnlyForRulesThatNeedOne) {
+  Pipeline pipeline;
+  fill(pipeline, {"in_port=1,actions=resubmit(,1)", "table=1,priority=2,tun_id=5,actions=output:2",
+                  "table=1,priority=1,actions=output:3"});
+  const Survey survey(Prober(pipeline, open_vantages(pipeline)), {});
+  for (const Rule* rule : pipeline.rules()) {
+    EXPECT_EQ(survey.finding(*rule).value().probe.value().vantage != 0, rule->priority == 2);
+  }
+}
+
+TEST(SetCover, DropsASetThatLaterChoicesMadeNeedless) {
+  const std::vector<std::vector<uint32_t>> sets{{0, 1, 2, 3}, {0, 1, 4}, {2, 3, 5}, {}};
+  EXPECT_EQ(choose_cover(sets, 7), (std::vector<uint32_t>{1, 2}));
 }
 
 TEST(Survey, KeepsWhatIsDecidedWhenItIsStopped) {
