@@ -1,9 +1,48 @@
 // One way through a rule's actions. Where the packet decides, it follows a list of choices, and notes the condition.
 #pragma once
 
+#include "model/machine.h"
 #include "probe/branches.h"
 
 namespace flowproof {
+namespace walking {
+
+using namespace field;
+
+constexpr StateMask mask_of(std::initializer_list<Slice> slices) {
+  StateMask mask{};
+  for (const Slice slice : slices)
+    for_each_piece(slice, [&](Slice part, unsigned) { mask[part.word()] |= part.mask(); });
+  return mask;
+}
+
+inline constexpr StateMask kSent = mask_of({at(0, 0, kInputWords * 64)});
+inline constexpr StateMask kConnection =
+    mask_of({kEthType, kIpProto, kIpSrc, kIpDst, kIpv6Src, kIpv6Dst, kSrcPort, kDstPort, kTcpFlags, kCtZone});
+inline constexpr StateMask kWholeHeader = mask_of({at(0, 0, (kWords - 1) * 64)});
+
+// The marks of the last connection that the packet committed with any, kept above its stack.
+namespace remembered {
+constexpr Slice kAll = at(kStateWords - 3, 0, 3 * 64);
+constexpr Slice kLabel = kAll.part(0, 128);
+constexpr Slice kMark = kAll.part(128, 32);
+constexpr Slice kZone = kAll.part(160, 16);
+constexpr Slice kAny = kAll.part(176, 1);
+constexpr Slice kOthers = kAll.part(177, 1);  // it has marked connections in other zones too
+}  // namespace remembered
+
+// Kinds of effect and topics of question.
+enum class Sort : uint8_t { kController = 1, kFlood, kNormal, kGroup, kConnection, kLearned, kPause, kUnknown };
+inline uint64_t label(Sort sort, uint64_t detail = 0) {
+  return scramble(scramble(detail) + static_cast<uint64_t>(sort));
+}
+
+inline bool is_silent(const Action* action) {
+  using namespace action;
+  return action->as<Write>() != nullptr || action->as<Move>() != nullptr || action->as<Pop>() != nullptr;
+}
+
+}  // namespace walking
 
 // To more than zero, on a connection that the packet may come back to: one that it translates makes a doubt.
 inline bool sets_marks(const action::Conntrack& track) {
@@ -89,5 +128,15 @@ class BranchMaker::Walk {
   unsigned nesting_ = 0;
   bool is_void_ = false;
 };
+
+template <class Step>
+BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const Step& step) {
+  BasicRun<Rewrite> result;
+  const bool goes_on = Machine<Walk>::edit(pipeline_, *this, step, packet.header, result);
+  if (!result.doubt) return goes_on ? Next::kAction : Next::kCaller;
+  is_void_ |= result.doubt->kind == Doubt::Kind::kMalformed;
+  doubt(result.doubt->what);
+  return Next::kAction;
+}
 
 }  // namespace flowproof
