@@ -54,7 +54,7 @@ SwitchAudit audit_without(const std::vector<std::string>& flows, const Rule& los
 // Calls check(flows, rule) for each provable rule of some random pipelines.
 void for_each_loss(const std::function<void(const std::vector<std::string>&, const Rule&)>& check) {
   size_t tried = 0;
-  for (uint64_t seed = 0; seed < 4; ++seed) {
+  for (uint64_t seed = 0; seed < 5; ++seed) {
     Random random(seed);
     const std::vector<std::string> flows = random_flows(random, 18, 3);
     Pipeline pipeline;
