@@ -107,9 +107,9 @@ class Guest(Resource):
 
     def ping(self, other: "Guest", count: int = 3, patience: float = 5) -> int:
         """How many of the pings are answered."""
-        said = run(*self.namespace.launcher, "ping", "-nq", "-c", count, "-i0.02", "-W", patience,
-                   "-p", MARK.hex(), other.address, ok=(0, 1))
-        return int(said.split(" received")[0].split()[-1])
+        # One at a time: after its first answer, ping waits for the others only twice as long as that one took.
+        command = [*self.namespace.launcher, "ping", "-nq", "-c1", "-W", patience, "-p", MARK.hex(), other.address]
+        return sum(" 1 received" in run(*command, ok=(0, 1)) for _ in range(count))
 
     def flood(self, frame: bytes, seconds: float, stem: Path) -> Process:
         process = Process([*self.namespace.launcher, sys.executable, "-c", FLOOD, frame.hex(), seconds], stem)

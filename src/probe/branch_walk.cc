@@ -87,8 +87,7 @@ bool BranchMaker::Walk::answer_is(unsigned block, Slice slice, uint64_t value) {
   return decide(formulas_.matches(bits));
 }
 
-void BranchMaker::Walk::doubt(std::string_view what, bool blinds) {
-  branch_.is_blind |= blinds;
+void BranchMaker::Walk::doubt(std::string_view what) {
   if (!branch_.doubt.empty()) return;
   branch_.doubt = what;
   conditions_.push_back(formulas_.matches(term(assumption::kCertain, 0)));

@@ -81,7 +81,7 @@ class BranchMaker::Walk {
   Literal condition(const Rewrite& header, std::span<const Match> matches);
   unsigned ask(uint64_t topic, const StateMask& about, const Rewrite& header);
   bool answer_is(unsigned block, Slice slice, uint64_t value);
-  void doubt(std::string_view what, bool blinds = true);
+  void doubt(std::string_view what);
   Next give_up();
 
   void run(Packet packet);

@@ -66,15 +66,12 @@ BranchMaker::Walk::Next BranchMaker::Walk::apply(Packet& packet, const action::C
     }
   }
   packet.header.fill(kConntrack, false);
-  // What goes on here is translated in the datapath, but not in the header that the rules see.
+  // What goes on here is translated in the datapath, but not in the header that the rules see. The interpreter refuses
+  // such a packet if it is sent or tracked.
   const auto is_done = [](const Frame& frame) {
     return std::all_of(frame.actions->begin() + frame.next, frame.actions->end(), is_silent);
   };
-  if (track.nat && !std::ranges::all_of(packet.frames, is_done)) {
-    // A lone packet may still be a probe, if it is not sent anywhere: the interpreter tells.
-    branch_.is_awkward = true;
-    if (!is_lone()) doubt("going on after ct(nat) in the same rule", false);
-  }
+  branch_.is_awkward |= track.nat && !std::ranges::all_of(packet.frames, is_done);
   return Next::kAction;
 }
 

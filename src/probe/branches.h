@@ -68,7 +68,6 @@ struct Branch {
   // One of those that goes to a controller, which hands the registers back: they matter only if read later.
   std::optional<size_t> pause;
   GroupId undefined_group = kAnyGroup;
-  bool is_blind = false;    // for that doubt, even equal packets cannot be said to fare alike
   bool is_awkward = false;  // a packet that goes this way seldom makes a probe
   bool recirculates = false;
 };

@@ -404,7 +404,7 @@ DifferenceSearch::Result DifferenceSearch::take_edge(const State& state, std::sp
     const auto go_on = [&]() -> Result {
       State next = state;
       Result result;
-      if (branch.is_blind) {
+      if (!branch.doubt.empty()) {
         result = found_difference();
       } else if (!take_branch(next, mover, branch, own_targets, blocks)) {
         result.answer = Answer::kUnknown;

@@ -2,6 +2,7 @@
 
 #include "probe/findings.h"
 #include "probe/subtraction.h"
+#include "probe/ties.h"
 
 namespace flowproof {
 namespace {
@@ -57,7 +58,7 @@ class GraphSearch::Inquiry {
 
     search_.budget_ = search_.allowance_for(rule_);
     const Answer at_all = ask(0);
-    if (at_all == Answer::kYes) return uncertain();
+    if (at_all == Answer::kYes) return uncertain_unless_ties_are_harmless();
     if (at_all == Answer::kUnknown) return {};
     std::optional<Finding> untaken = search_.find_untaken(rule_, random_);
     return {.finding = untaken ? std::move(*untaken) : ends_the_same(std::move(stand_ins_))};
@@ -145,7 +146,7 @@ class GraphSearch::Inquiry {
     Trial trial;
     for (probe.vantage = packet.is_zero(field::kTunnel) ? 0 : vantages.size() - 1; probe.vantage < vantages.size();
          ++probe.vantage) {
-      trial = try_probe(pipeline_, {.rule = &rule_}, vantages[probe.vantage], probe);
+      trial = try_probe_through_ties(pipeline_, rule_, vantages[probe.vantage], probe);
       search_.budget_ -= kCostOfALookup * static_cast<int64_t>(probe.present.steps.size() + probe.absent.steps.size());
       if (trial.good) return true;
       if (trial.contrast != Contrast::kSame || trial.obstacle != Obstacle::kNone) break;
@@ -168,6 +169,14 @@ class GraphSearch::Inquiry {
     if (trial.contrast == Contrast::kByChance) return differs_by_chance();
     if (trial.contrast == Contrast::kByLearning) return differs_by_learning();
     return std::nullopt;
+  }
+
+  Outcome uncertain_unless_ties_are_harmless() {
+    const bool is_by_tie = !found_.uncertainty.doubt && found_.uncertainty.undefined_group == kAnyGroup;
+    Outcome outcome = uncertain();
+    search_.budget_ = search_.allowance_ / 256;
+    if (!is_by_tie || ask(kLone) != Answer::kYes) return outcome;
+    return {.finding = Finding{.verdict = Verdict::kProvable, .probe = std::move(probe_)}};
   }
 
   // There is a difference, but only on a way that the model cannot vouch for.

@@ -5,6 +5,7 @@
 #include "probe/rule_decider.h"
 #include "probe/sequence_search.h"
 #include "probe/set_cover.h"
+#include "probe/ties.h"
 
 namespace flowproof {
 namespace {
@@ -83,7 +84,7 @@ class Survey::Results {
       finding.sequence = sequences_->retry(rule, *proof.sequence);
     } else {
       finding.probe = Probe{.packet = proof.packet, .vantage = proof.vantage};
-      try_probe(prober_.pipeline(), {.rule = &rule}, prober_.vantages()[proof.vantage], *finding.probe);
+      try_probe_through_ties(prober_.pipeline(), rule, prober_.vantages()[proof.vantage], *finding.probe);
     }
     return finding;
   }

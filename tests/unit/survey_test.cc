@@ -9,6 +9,7 @@
 #include "probe/graph_search.h"
 #include "probe/set_cover.h"
 #include "probe/subtraction.h"
+#include "probe/ties.h"
 #include "support/pipelines.h"
 #include "support/tables.h"
 
@@ -45,6 +46,7 @@ void check_graph_search(uint64_t seed, bool has_state, std::map<std::string_view
     if (!finding) continue;
     const auto trial = [&](const Header& packet) {
       Probe probe{.packet = packet};
+      if (finding->probe) return try_probe_through_ties(pipeline, *rule, prober.vantages()[0], probe);
       return try_probe(pipeline, {.rule = rule}, prober.vantages()[0], probe);
     };
     if (finding->probe) {
@@ -95,6 +97,15 @@ TEST(Survey, KnowsThatAClauseOnARegisterThatNoRuleSetsNeverMatches) {
                              "table=1,ip,actions=conjunction(1,2/2)", "table=1,conj_id=1,actions=resubmit(,2)",
                              "table=2,actions=drop"}),
             Verdict::kUnreachable);
+}
+
+TEST(Survey, LetsAProbePassATieOnlyIfEitherOrderEndsAlike) {
+  const auto with_rival = [](const std::string& actions) {
+    return verdict_of_last({"table=1,priority=5,ip,actions=resubmit(,2)", "table=1,priority=5,actions=" + actions,
+                            "table=2,actions=output:1", "ip,actions=resubmit(,1)"});
+  };
+  EXPECT_EQ(with_rival("load:1->reg0[],resubmit(,2)"), Verdict::kProvable);
+  EXPECT_EQ(with_rival("output:2"), Verdict::kUnsupported);
 }
 
 TEST(Survey, FollowsARuleThatAPacketMeetsTwice) {
