@@ -277,7 +277,7 @@ DifferenceSearch::Result DifferenceSearch::advance(State state) {
   // The copy that is furthest behind goes next, so that it may catch up; with none to meet, the newest.
   const auto behind = [&](const Copy& copy) { return std::pair(copy.laps, graph_.node(copy.node).rank); };
   boost::container::small_vector<Mover, 2> movers;
-  const auto move = [&](size_t side, auto copy) {
+  const auto move = [&](size_t side, const auto& copy) {
     movers.push_back({.side = side, .copy = std::move(*copy), .absent = query_->rule, .follows = !movers.empty()});
     state.sides[side].copies.erase(copy);
   };
