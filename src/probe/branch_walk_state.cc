@@ -32,19 +32,19 @@ uint64_t hash_of(const action::Learn& learn) {
 
 // Combinations of ct_state that no tracker gives.
 std::span<const Match> impossible_connection_states() {
-  constexpr uint64_t kEstablished = 0x02, kRelated = 0x04, kReply = 0x08, kInvalid = 0x10;
+  using namespace ct;
   const auto with = [](uint64_t flags) { return Match{term(kCtState, flags, flags)}; };
   static const std::vector<Match> kImpossible{
-      with(ct::kNew | kEstablished), with(kInvalid | ct::kNew),
+      with(kNew | kEstablished),     with(kInvalid | kNew),
       with(kInvalid | kEstablished), with(kInvalid | kRelated),
-      with(kInvalid | kReply),       {term(kCtState, 0, ct::kNew | kEstablished | kRelated | kInvalid)}};
+      with(kInvalid | kReply),       {term(kCtState, 0, kNew | kEstablished | kRelated | kInvalid)}};
   return kImpossible;
 }
 
 }  // namespace
 
 Literal possible_connection_state(Formulas& formulas) {
-  constexpr uint64_t kOfLaterPackets = 0x1e;
+  constexpr uint64_t kOfLaterPackets = ct::kEstablished | ct::kRelated | ct::kReply | ct::kInvalid;
   const Literal is_tracked = formulas.both(formulas.matches(term(kCtState, ct::kTracked, ct::kTracked)),
                                            negated(formulas.matches_any(impossible_connection_states())));
   return formulas.both(formulas.either(formulas.matches(term(kCtState, 0)), is_tracked),

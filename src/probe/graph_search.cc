@@ -40,8 +40,10 @@ class GraphSearch::Inquiry {
 
   Outcome decide() {
     const Answer lone = ask(kCertain | kLone);
-    if (lone == Answer::kYes) prefer_no_tunnel();
-    if (lone == Answer::kYes) return {.finding = Finding{.verdict = Verdict::kProvable, .probe = std::move(probe_)}};
+    if (lone == Answer::kYes) {
+      prefer_no_tunnel();
+      return provable();
+    }
     if (lone == Answer::kUnknown && (!refusal_ || refusal_->verdict != Verdict::kStateful)) return {.likely = refusal_};
 
     // With any answers from the tracker there may be no end of ways, and "stateful" then errs on the safe side.
@@ -65,6 +67,8 @@ class GraphSearch::Inquiry {
   }
 
  private:
+  Outcome provable() { return {.finding = Finding{.verdict = Verdict::kProvable, .probe = std::move(probe_)}}; }
+
   // A tester would rather send a plain packet. It is only a preference, and gets a small share of the budget.
   void prefer_no_tunnel() {
     if (!probe_ || probe_->vantage == 0 || search_.is_likely_to_need_tunnel(rule_)) return;
@@ -176,7 +180,7 @@ class GraphSearch::Inquiry {
     Outcome outcome = uncertain();
     search_.budget_ = search_.allowance_ / 256;
     if (!is_by_tie || ask(kLone) != Answer::kYes) return outcome;
-    return {.finding = Finding{.verdict = Verdict::kProvable, .probe = std::move(probe_)}};
+    return provable();
   }
 
   // There is a difference, but only on a way that the model cannot vouch for.
@@ -240,11 +244,9 @@ GraphSearch::Outcome GraphSearch::decide(const Rule& rule, Random& random) {
 Answer GraphSearch::reaches(const Rule& rule, bool must_win, Random& random) {
   Answer answer = Answer::kNo;
   for (const NodeId node : graph_.nodes_of(rule)) {
-    std::vector<Literal> conditions;
-    formulas_.for_each_conjunct(must_win ? guards_.decides(node, rule) : guards_.matches(node, rule),
-                                [&](Literal part) { conditions.push_back(part); });
+    const Literal condition = must_win ? guards_.decides(node, rule) : guards_.matches(node, rule);
     Reasons clash;
-    const Answer here = reach_.search(node, conditions, random, clash);
+    const Answer here = reach_.search(node, {&condition, 1}, random, clash);
     if (here == Answer::kYes) return here;
     if (here == Answer::kUnknown) answer = here;
   }
